@@ -1,0 +1,105 @@
+"""Checks of arguments. Each error names the argument, what was expected and what arrived."""
+
+import math
+import operator
+from collections.abc import Collection, Sequence
+from typing import Any, TypeVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+Shape = tuple[int, ...]
+T = TypeVar("T")
+
+
+def has_values(tensor: Tensor) -> bool:
+    """Whether the tensor can be read: meta and fake tensors carry only a shape."""
+    return not (tensor.is_meta or isinstance(tensor, torch._subclasses.FakeTensor))
+
+
+def require(condition: Tensor, message: str) -> None:
+    """Raise unless the condition holds everywhere. This reads a value back from the device."""
+    holds = condition.all()
+    if has_values(holds) and not holds:
+        raise ValueError(message)
+
+
+def require_finite(tensor: Tensor, name: str) -> None:
+    # A sum needs no temporary the size of a large matrix, and is finite only if all terms are.
+    total = tensor.detach().sum().isfinite()
+    if has_values(total) and not total:
+        bad = ~tensor.isfinite()
+        if bad.any():
+            first = tuple(bad.nonzero()[0].tolist())
+            raise ValueError(
+                f"{name} must be finite, got {int(bad.sum())} NaN or infinite "
+                f"of {bad.numel()} values, the first at index {first}"
+            )
+
+
+def batch_of(tensor: Tensor, shape: Shape, name: str) -> Shape:
+    """The leading dimensions of a tensor that must end in `shape`."""
+    split = tensor.ndim - len(shape)
+    if split < 0 or tuple(tensor.shape[split:]) != shape:
+        expected = ", ".join(["...", *map(str, shape)])
+        raise ValueError(f"{name} must have shape ({expected}), got {tuple(tensor.shape)}")
+    return tuple(tensor.shape[:split])
+
+
+def broadcast(**batches: Sequence[int]) -> Shape:
+    """The common batch shape of several named ones."""
+    try:
+        # torch.broadcast_shapes would import SymPy, which takes longer than most solves.
+        return np.broadcast_shapes(*map(tuple, batches.values()))
+    except ValueError:
+        listed = ", ".join(f"{tuple(shape)} for {name}" for name, shape in batches.items() if shape)
+        raise ValueError(f"leading dimensions must broadcast, got {listed}") from None
+
+
+def count(value: Any, name: str, minimum: int = 1) -> int:
+    if isinstance(value, bool) or not hasattr(value, "__index__"):
+        raise TypeError(f"{name} must be an integer, got {value!r}")
+    if operator.index(value) < minimum:
+        raise ValueError(f"{name} must be at least {minimum}, got {value}")
+    return operator.index(value)
+
+
+def number(value: Any, name: str, *, positive: bool = False, below: float = math.inf) -> float:
+    """A finite number that is nonnegative, or positive, and under `below`."""
+    if isinstance(value, bool) or not hasattr(value, "__float__"):
+        raise TypeError(f"{name} must be a number, got {value!r}")
+    result = float(value)
+    if not 0 <= result < below or (positive and result == 0):
+        lower = "above 0" if positive else "at least 0"
+        upper = "finite" if below == math.inf else f"below {below:g}"
+        raise ValueError(f"{name} must be {lower} and {upper}, got {result}")
+    return result
+
+
+def shape(value: Any, name: str) -> Shape:
+    """A tuple of positive sizes; an integer n stands for (n,)."""
+    sizes = value if isinstance(value, Sequence) else (value,)
+    return tuple(count(size, f"each size in {name}") for size in sizes)
+
+
+def choice(value: T, name: str, options: Collection[T]) -> T:
+    if not any(isinstance(value, type(option)) and value == option for option in options):
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}, got {value!r}")
+    return value
+
+
+def instance(value: Any, name: str, kind: type[T]) -> T:
+    if not isinstance(value, kind):
+        raise TypeError(f"{name} must be an instance of {kind.__name__}, got {_kind_of(value)}")
+    return value
+
+
+def function(value: T, name: str) -> T:
+    if isinstance(value, type) or not callable(value):
+        raise TypeError(f"{name} must be a module or a function, got {_kind_of(value)}")
+    return value
+
+
+def _kind_of(value: Any) -> str:
+    return f"the class {value.__name__}" if isinstance(value, type) else type(value).__name__

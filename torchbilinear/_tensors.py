@@ -1,0 +1,97 @@
+"""Turning what users pass into tensors, and the rules for their dtype and device."""
+
+import contextlib
+import functools
+from collections.abc import Iterable, Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+import torch
+from torch import Tensor
+
+Array: TypeAlias = Tensor | np.ndarray | Sequence[Any]
+
+_SUPPORTED = (torch.float32, torch.float64, torch.complex64, torch.complex128)
+
+
+def is_inexact(tensor: Tensor) -> bool:
+    return tensor.is_floating_point() or tensor.is_complex()
+
+
+def refuse_half(dtype: torch.dtype, name: str) -> None:
+    if dtype not in _SUPPORTED:
+        raise TypeError(
+            f"{name} must be in single or double precision, got {dtype}: true half precision "
+            "is not supported, but mixed precision (torch.autocast) is"
+        )
+
+
+def _autocasting(device: torch.device) -> bool:
+    return torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type)
+
+
+def full_precision(device: torch.device) -> contextlib.AbstractContextManager[Any]:
+    """Switch autocast off: FFTs reject its dtypes, and residuals need more than three digits."""
+    if _autocasting(device):
+        return torch.autocast(device.type, enabled=False)
+    return contextlib.nullcontext()
+
+
+def as_tensor(value: Any, name: str, device: torch.device | None = None) -> Tensor:
+    """A dense tensor on `device`. Arrays are moved there; a tensor elsewhere is an error."""
+    if not isinstance(value, Tensor):
+        value = _from_array(value, name).to(device)
+    elif device is not None and value.device != device:
+        raise ValueError(f"{name} must be on the device {device}, got {value.device}")
+    if value.layout != torch.strided:
+        raise TypeError(f"{name} must be dense, got the layout {value.layout}")
+    if value.numel() == 0:
+        raise ValueError(f"{name} must not be empty, got shape {tuple(value.shape)}")
+    if is_inexact(value) and value.dtype not in _SUPPORTED:
+        if not _autocasting(value.device):
+            refuse_half(value.dtype, name)
+        value = value.to(torch.complex64 if value.is_complex() else torch.float32)
+    return value.resolve_conj().resolve_neg()
+
+
+def _from_array(value: Any, name: str) -> Tensor:
+    try:
+        if isinstance(value, np.ndarray):
+            # torch takes neither foreign byte orders, negative strides nor read-only memory.
+            value = np.require(value, value.dtype.newbyteorder("="), ["C", "W"])
+        return torch.as_tensor(value)
+    except (TypeError, ValueError, RuntimeError):
+        got = f"dtype {value.dtype}" if isinstance(value, np.ndarray) else type(value).__name__
+        raise TypeError(f"{name} must be a tensor or an array of numbers, got {got}") from None
+
+
+def common_dtype(dtypes: Iterable[torch.dtype | None]) -> torch.dtype:
+    """The widest of the dtypes; torch's default if all are integers."""
+    inexact = [dtype for dtype in dtypes if dtype in _SUPPORTED and dtype is not None]
+    return functools.reduce(torch.promote_types, inexact) if inexact else torch.get_default_dtype()
+
+
+def in_precision(tensor: Tensor, dtype: torch.dtype) -> Tensor:
+    """Cast to the precision of `dtype`, keeping real real and complex complex."""
+    return tensor.to(dtype.to_complex() if tensor.is_complex() else dtype.to_real())
+
+
+def as_data(value: Any, name: str, dtype: torch.dtype | None = None) -> Tensor:
+    """A floating-point or complex tensor. Integers take the precision of `dtype`."""
+    tensor = as_tensor(value, name)
+    return tensor if is_inexact(tensor) else in_precision(tensor, common_dtype([dtype]))
+
+
+def seeded(seed: int) -> torch.Generator:
+    """A private generator, unrelated to the stream that `torch.manual_seed(seed)` starts."""
+    state = np.random.SeedSequence(seed).generate_state(1)
+    return torch.Generator().manual_seed(int(state[0]))
+
+
+def gaussian(
+    shape: Sequence[int], generator: torch.Generator, dtype: torch.dtype, device: Any = "cpu"
+) -> Tensor:
+    """Standard normal entries, the same on every device and in either precision."""
+    single = torch.complex64 if dtype.is_complex else torch.float32
+    draw = torch.randn(tuple(shape), generator=generator, dtype=single, device="cpu")
+    return draw.to(device=device, dtype=dtype)

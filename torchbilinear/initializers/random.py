@@ -1,0 +1,57 @@
+"""The best of several random starts."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchbilinear import _checks as checks
+from torchbilinear._tensors import seeded
+from torchbilinear.initializers.base import Initializer, at_unit_scale, random_factor, rescaled
+from torchbilinear.linalg.vectors import divide, dot, flatten, magnitude, norm, spread, sqrt
+from torchbilinear.operators.base import BilinearOperator, Factors
+from torchbilinear.operators.data import factors_of
+
+
+class RandomStarts(Initializer):
+    """Of `count` normal pairs, the one with the smallest residual ‖op(h, x) − y‖.
+
+    Each pair is balanced, and scaled and signed so that ‖op(h, x)‖ = ‖y‖ and ⟨op(h, x), y⟩ ≥ 0.
+
+    Args:
+        count: How many pairs to draw. They run side by side, as one larger batch.
+        solver: Refines every pair before they are compared.
+        seed: Picks the pairs, which are the same for all samples.
+    """
+
+    def __init__(
+        self, count: int = 1, solver: Callable[..., Any] | None = None, *, seed: int = 0
+    ) -> None:
+        super().__init__()
+        self.count, self.seed = checks.count(count, "count"), checks.count(seed, "seed", 0)
+        self.solver = None if solver is None else checks.function(solver, "solver")
+
+    def guess(self, op: BilinearOperator, y: Tensor) -> Factors:
+        pairs, ndim = self._draw(op, y), len(op.y_shape)
+        if self.solver is not None:
+            pairs = factors_of(self.solver(op, y, init=pairs), "the solver's result")
+        errors = flatten(op.forward(*pairs) - y, ndim).detach() / magnitude(flatten(y, ndim))
+        best = norm(errors).nan_to_num(torch.inf).argmin(0, keepdim=True)
+        h, x = (
+            z.gather(0, spread(best, len(shape)).expand_as(z[:1]))[0]
+            for z, shape in zip(pairs, (op.h_shape, op.x_shape), strict=True)
+        )
+        return Factors(h, x)
+
+    @at_unit_scale
+    def _draw(self, op: BilinearOperator, y: Tensor) -> Factors:
+        generator = seeded(self.seed)
+        draws = [
+            [random_factor(op, name, y, generator) for name in "hx"] for _ in range(self.count)
+        ]
+        h, x = op._balanced(*(torch.stack(each) for each in zip(*draws, strict=True)))
+        image, y = (flatten(z, len(op.y_shape)) for z in (op.forward(h, x), y))
+        scale = magnitude(image)
+        h = h * spread(torch.where(dot(image, y) < 0, -1, 1), len(op.h_shape))
+        return rescaled(op, Factors(h, x), sqrt(divide(norm(y), norm(image / scale)) / scale))

@@ -1,0 +1,139 @@
+"""Inner products ⟨u, v⟩_H = Re⟨u, H v⟩, which solvers use as penalty and preconditioner."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchbilinear import _checks as checks
+from torchbilinear._checks import Shape
+from torchbilinear._tensors import Array, in_precision
+from torchbilinear.linalg.matrices import Diagonal
+from torchbilinear.linalg.module import TensorModule
+from torchbilinear.linalg.vectors import divide, flatten, spread
+
+
+class InnerProduct(TensorModule):
+    """A positive definite H on tensors (..., *shape). A subclass defines `forward` and `solve`."""
+
+    def __init__(self, shape: int | Sequence[int]) -> None:
+        super().__init__()
+        self.shape: Shape = checks.shape(shape, "shape")
+
+    def forward(self, z: Tensor) -> Tensor:
+        """H z."""
+        raise NotImplementedError(f"{type(self).__name__} must define forward(z)")
+
+    def apply(self, z: Any) -> Any:  # type: ignore[override]
+        """H z. Given a function instead, it is `nn.Module.apply`, which parent modules call."""
+        return super().apply(z) if callable(z) else self.forward(z)
+
+    def solve(self, z: Tensor) -> Tensor:
+        """H⁻¹z."""
+        raise NotImplementedError(f"{type(self).__name__} must define solve(z)")
+
+    def precondition(self, z: Tensor, curvature: Tensor, penalty: Tensor) -> Tensor:
+        """A positive definite approximation of (diag(curvature) + penalty·H)⁻¹z."""
+        return divide(self.solve(z), self._mean(curvature) + penalty)
+
+    def _mean(self, z: Tensor) -> Tensor:
+        return spread(flatten(z, len(self.shape)).mean(-1, keepdim=True), len(self.shape))
+
+    def extra_repr(self) -> str:
+        return f"shape={self.shape}"
+
+
+class EuclideanProduct(InnerProduct):
+    """H = I."""
+
+    def forward(self, z: Tensor) -> Tensor:
+        return z
+
+    def solve(self, z: Tensor) -> Tensor:
+        return z
+
+    def precondition(self, z: Tensor, curvature: Tensor, penalty: Tensor) -> Tensor:
+        return divide(z, curvature + penalty)
+
+
+class DiagonalProduct(InnerProduct):
+    """H = diag(weights), for positive weights that broadcast to (..., *shape).
+
+    `shape` defaults to the weights' own.
+    """
+
+    def __init__(self, weights: Array, shape: int | Sequence[int] | None = None) -> None:
+        scaling = Diagonal(weights, shape, name="weights")
+        if scaling.diagonal.is_complex():
+            raise TypeError(f"weights must be real, got {scaling.diagonal.dtype}")
+        checks.require(scaling.diagonal > 0, "weights must be positive, got a value ≤ 0")
+        super().__init__(scaling.in_shape)
+        self.scaling = scaling
+
+    def _weights(self, z: Tensor) -> Tensor:
+        return in_precision(self.scaling.diagonal, z.dtype)
+
+    def forward(self, z: Tensor) -> Tensor:
+        return self._weights(z) * z
+
+    def solve(self, z: Tensor) -> Tensor:
+        return z / self._weights(z)
+
+    def precondition(self, z: Tensor, curvature: Tensor, penalty: Tensor) -> Tensor:
+        return divide(z, curvature + penalty * self._weights(z))
+
+
+class SobolevProduct(InnerProduct):
+    """H = w₀I + Σᵢ wᵢ DᵢᵀDᵢ on a grid, where Dᵢ takes differences of neighbours along axis i.
+
+    `weights` is (w₀, w₁, …, w_d), for the last d axes of `shape`; by default all are 1. The
+    differences do not wrap around the borders.
+    """
+
+    def __init__(self, shape: int | Sequence[int], weights: Sequence[float] | None = None) -> None:
+        super().__init__(shape)
+        weights = [1.0] * (len(self.shape) + 1) if weights is None else list(weights)
+        if not 2 <= len(weights) <= len(self.shape) + 1:
+            raise ValueError(
+                f"weights must hold w₀ and one weight an axis, 2 to {len(self.shape) + 1} "
+                f"numbers, got {len(weights)}"
+            )
+        self.value_weight = checks.number(weights[0], "weights[0]", positive=True)
+        self.axis_weights = {
+            i - len(weights): checks.number(weights[i], f"weights[{i}]")
+            for i in range(1, len(weights))
+        }
+
+    def forward(self, z: Tensor) -> Tensor:
+        result = self.value_weight * z
+        for dim, weight in self.axis_weights.items():
+            result = result + weight * diff_adjoint(z.diff(dim=dim), dim)
+        return result
+
+    def solve(self, z: Tensor) -> Tensor:
+        return self._filter(z, 0.0, 1.0)
+
+    def precondition(self, z: Tensor, curvature: Tensor, penalty: Tensor) -> Tensor:
+        return self._filter(z, self._mean(curvature), penalty)
+
+    def _filter(self, z: Tensor, shift: Tensor | float, scale: Tensor | float) -> Tensor:
+        """(shift·I + scale·H)⁻¹z. On the mirrored grid H is circulant, so the DFT inverts it."""
+        dims, mirrored = list(self.axis_weights), z
+        spectrum = z.real.new_full((), self.value_weight)
+        for dim, weight in self.axis_weights.items():
+            mirrored = torch.cat([mirrored, mirrored.flip(dim)], dim)
+            f = torch.fft.fftfreq(mirrored.shape[dim], dtype=spectrum.dtype, device=z.device)
+            spectrum = spectrum.unsqueeze(-1) + weight * (2 * torch.sin(math.pi * f)) ** 2
+        result = divide(torch.fft.fftn(mirrored, dim=dims), shift + scale * spectrum)
+        result = torch.fft.ifftn(result, dim=dims)
+        for dim in dims:
+            result = result.narrow(dim, 0, z.shape[dim])
+        return result if z.is_complex() else result.real
+
+
+def diff_adjoint(differences: Tensor, dim: int) -> Tensor:
+    """The adjoint of `torch.diff` along the negative axis `dim`."""
+    padding = [0, 0] * (-dim - 1) + [1, 1]
+    return -torch.nn.functional.pad(differences, padding).diff(dim=dim)

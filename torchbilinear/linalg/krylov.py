@@ -1,0 +1,99 @@
+"""Krylov methods on batches of vectors (..., n), for maps that are self-adjoint in Re⟨·,·⟩.
+
+All are differentiable, and none reads a value back from the device unless it is allowed to.
+"""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from torchbilinear.linalg.vectors import as_real, divide, dot, epsilon, norm, spread, unit
+
+Apply = Callable[[Tensor], Tensor]
+
+_SQUARINGS = 16
+
+
+def conjugate_gradient(
+    apply: Apply,
+    b: Tensor,
+    *,
+    steps: int,
+    tol: float,
+    precondition: Apply = lambda r: r,
+    stop_early: bool = False,
+) -> tuple[Tensor, Tensor]:
+    """Solve A z = b for a positive semidefinite A, starting from zero.
+
+    A sample stops once its preconditioned residual has shrunk by `tol`. Returns z and a boolean
+    (..., 1) of the samples that got there. `stop_early` leaves the loop when all have.
+    """
+    z, residual = torch.zeros_like(b), b
+    direction = precondition(residual)
+    energy = dot(residual, direction)
+    target = max(tol, epsilon(b)) ** 2 * energy.detach()
+    for _ in range(steps):
+        active = energy > target
+        if stop_early and not active.any():
+            break
+        image = apply(direction)
+        t = divide(energy, dot(direction, image) * active)
+        z, residual = z + t * direction, residual - t * image
+        preconditioned = precondition(residual)
+        previous, energy = energy, dot(residual, preconditioned)
+        direction = preconditioned + divide(energy, previous * (active & (t > 0))) * direction
+    return z, ~(energy > target)
+
+
+def power_iteration(apply: Apply, start: Tensor, steps: int) -> Tensor:
+    """The unit vector along Aᵏ·start, for k = `steps`."""
+    v = unit(start)
+    for _ in range(steps):
+        v = unit(apply(v))
+    return v
+
+
+def lanczos(apply: Apply, start: Tensor, steps: int) -> Tensor:
+    """A unit eigenvector for A's largest algebraic eigenvalue, from `steps` applications of A.
+
+    It has a nonnegative inner product with `start`, which fixes its sign.
+    """
+    steps = min(steps, as_real(start).shape[-1])
+    basis = unit(start).unsqueeze(-2)
+    diagonal, off_diagonal = [], []
+    for step in range(steps):
+        v = basis[..., -1, :]
+        image = apply(v)
+        diagonal.append(dot(v, image))
+        if step == steps - 1:
+            break
+        rest = image
+        for _ in range(2):  # One pass of Gram-Schmidt leaves rounding errors behind.
+            rest = rest - (dot(basis, rest.unsqueeze(-2)) * basis).sum(-2)
+        # Once the Krylov space is exhausted, `rest` is rounding noise with no sound gradient.
+        size = norm(rest)
+        size = size * (size > epsilon(v) ** 0.5 * norm(image))
+        off_diagonal.append(size)
+        basis = torch.cat([basis, divide(rest, size).unsqueeze(-2)], -2)
+    tridiagonal = torch.cat(diagonal, -1).diag_embed()
+    if off_diagonal:
+        upper = torch.cat(off_diagonal, -1).diag_embed(1)
+        tridiagonal = tridiagonal + upper + upper.mT
+    return unit((_top_component(tridiagonal).unsqueeze(-1) * basis).sum(-2))
+
+
+def _top_component(matrix: Tensor) -> Tensor:
+    """The first unit vector's component in a small symmetric matrix's top eigenspace.
+
+    Repeated squaring stands in for `eigh`, whose gradient is NaN at repeated eigenvalues.
+    """
+    eye = torch.eye(matrix.shape[-1], dtype=matrix.dtype, device=matrix.device)
+    # An exhausted space leaves zero rows, whose eigenvalue 0 must not beat negative ones.
+    used = (matrix != 0).any(-1, keepdim=True) | (eye[:, :1] > 0)
+    bound = spread(matrix.abs().sum(-1).amax(-1, keepdim=True), 2)
+    power = divide(matrix, bound) + 1.5 * eye * used
+    for _ in range(_SQUARINGS):
+        power = power @ power
+        power = power / spread(power.diagonal(dim1=-2, dim2=-1).sum(-1, keepdim=True), 2)
+    return power[..., 0]

@@ -1,0 +1,193 @@
+"""Linear maps that are given by their entries: dense, diagonal and separable."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor, nn
+
+from torchbilinear import _checks as checks
+from torchbilinear._tensors import Array, as_data, as_tensor, common_dtype, in_precision
+from torchbilinear.linalg.maps import LinearMap
+from torchbilinear.linalg.vectors import abs2, flatten, unflatten
+
+
+class Matrix(LinearMap):
+    """y = matrix · x, for a matrix of shape (..., *out_shape, n) and x of shape (..., n).
+
+    `out_ndim` is the length of `out_shape`. Dimensions before it give each sample its own
+    matrix. `name` is what error messages call the matrix.
+    """
+
+    matrix: Tensor
+
+    def __init__(self, matrix: Array, out_ndim: int = 1, *, name: str = "matrix") -> None:
+        matrix = as_data(matrix, name)
+        if matrix.ndim <= checks.count(out_ndim, "out_ndim"):
+            raise ValueError(
+                f"{name} must have at least {out_ndim + 1} dimensions, "
+                f"got shape {tuple(matrix.shape)}"
+            )
+        checks.require_finite(matrix, name)
+        super().__init__(matrix.shape[-1], matrix.shape[-out_ndim - 1 : -1])
+        self._register("matrix", matrix, out_ndim + 1)
+
+    def _rows(self) -> Tensor:
+        return self.matrix.flatten(-len(self.out_shape) - 1, -2)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return unflatten(multiply(x, self._rows().mT), self.out_shape)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        # Conjugating the two vectors spares a conjugated copy of the matrix.
+        y = flatten(y, len(self.out_shape))
+        return multiply(y.conj(), self._rows()).conj().resolve_conj()
+
+    def gains(self, like: Tensor) -> Tensor:
+        # In blocks of rows, so that a matrix that fills the memory needs no second copy.
+        rows = self._rows()
+        blocks = rows.split(max(1, 2**22 * rows.shape[-2] // rows.numel()), dim=-2)
+        return in_precision(torch.stack([abs2(b).sum(-2) for b in blocks]).sum(0), like.dtype)
+
+
+def multiply(x: Tensor, matrix: Tensor) -> Tensor:
+    """x (..., n) times matrix (..., n, m), without copying the matrix for each x."""
+    if x.dtype != matrix.dtype:
+        dtype = common_dtype([x.dtype, matrix.dtype])
+        x, matrix = x.to(dtype), in_precision(matrix, dtype)
+        if x.dtype != matrix.dtype:
+            return torch.complex(*multiply(_parts(x, matrix.ndim - 1), matrix))
+    if matrix.ndim == 2:
+        return x @ matrix
+    if x.shape[:-1] == matrix.shape[:-2]:
+        # A row vector on the left is several times faster on a CPU than a column on the right.
+        return (x.unsqueeze(-2) @ matrix).squeeze(-2)
+    return torch.einsum("...n,...nm->...m", x, matrix)
+
+
+def _parts(x: Tensor, ndim: int) -> Tensor:
+    """Real and imaginary parts along a new first dimension, ahead of at least `ndim` others."""
+    x = x[(None,) * (ndim - x.ndim)]
+    return torch.stack([x.real, x.imag])
+
+
+def as_maps(out_ndim: int = 1, **matrices: Array | LinearMap) -> list[LinearMap]:
+    """Each named matrix or map as a map. Integer matrices take the precision of the others."""
+    given = {
+        name: value if isinstance(value, LinearMap) else as_tensor(value, name)
+        for name, value in matrices.items()
+    }
+    devices = {name: value.device for name, value in given.items() if value.device is not None}
+    if len(set(devices.values())) > 1:
+        listed = " and ".join(f"{name} on {device}" for name, device in devices.items())
+        raise ValueError(f"{' and '.join(devices)} must be on one device, got {listed}")
+    dtype = common_dtype(value.dtype for value in given.values())
+    return [
+        value
+        if isinstance(value, LinearMap)
+        else Matrix(as_data(value, name, dtype), out_ndim, name=name)
+        for name, value in given.items()
+    ]
+
+
+class Diagonal(LinearMap):
+    """y = diagonal ⊙ x on (..., *shape).
+
+    `shape` defaults to the diagonal's own. Otherwise the diagonal broadcasts against it, and
+    any further leading dimensions give each sample its own.
+    """
+
+    diagonal: Tensor
+
+    def __init__(
+        self, diagonal: Array, shape: int | Sequence[int] | None = None, *, name: str = "diagonal"
+    ) -> None:
+        diagonal = as_data(diagonal, name)
+        checks.require_finite(diagonal, name)
+        shape = tuple(diagonal.shape) if shape is None else checks.shape(shape, "shape")
+        sizes = zip(reversed(diagonal.shape), reversed(shape), strict=False)
+        if any(size not in (1, wanted) for size, wanted in sizes):
+            raise ValueError(f"{name} must broadcast to {shape}, got shape {tuple(diagonal.shape)}")
+        super().__init__(shape, shape)
+        self._register("diagonal", diagonal, min(diagonal.ndim, len(shape)))
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.diagonal * x
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return self.diagonal.conj() * y
+
+    def gains(self, like: Tensor) -> Tensor:
+        gains = in_precision(abs2(self.diagonal), like.dtype)
+        return gains[(None,) * (len(self.in_shape) - gains.ndim)]
+
+
+class Separable(LinearMap):
+    """The Kronecker product of (mᵢ, nᵢ) matrices: each acts along one of the last axes.
+
+    It maps (..., *leading, n₁, …, n_d) to (..., *leading, m₁, …, m_d).
+    """
+
+    def __init__(self, matrices: Sequence[Array], leading: int | Sequence[int] = ()) -> None:
+        factors = as_maps(1, **{f"matrices[{i}]": matrix for i, matrix in enumerate(matrices)})
+        if not factors or any(factor.batch_shape for factor in factors):
+            raise ValueError("matrices must be one or more matrices of two dimensions each")
+        leading = checks.shape(leading, "leading")
+        super().__init__(
+            (*leading, *(factor.in_shape[0] for factor in factors)),
+            (*leading, *(factor.out_shape[0] for factor in factors)),
+        )
+        self.factors = nn.ModuleList(factors)
+
+    def _maps(self) -> list[LinearMap]:
+        return [factor for factor in self.factors if isinstance(factor, LinearMap)]
+
+    def forward(self, x: Tensor) -> Tensor:
+        for factor in self._maps():
+            x = factor.forward(x.movedim(-len(self.factors), -1).contiguous())
+        return x
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        for factor in reversed(self._maps()):
+            y = factor.adjoint(y.contiguous()).movedim(-1, -len(self.factors))
+        return y
+
+    def gains(self, like: Tensor) -> Tensor:
+        gains = like.real.new_ones((1,) * (len(self.in_shape) - len(self.factors)))
+        for factor in self._maps():
+            gains = gains.unsqueeze(-1) * factor.gains(like)
+        return gains
+
+
+class Reshape(LinearMap):
+    """(..., *in_shape) viewed as (..., *out_shape)."""
+
+    def __init__(self, in_shape: int | Sequence[int], out_shape: int | Sequence[int]) -> None:
+        super().__init__(in_shape, out_shape)
+        if math.prod(self.in_shape) != math.prod(self.out_shape):
+            raise ValueError(
+                f"out_shape must have as many entries as {self.in_shape}, got {self.out_shape}"
+            )
+
+    def forward(self, x: Tensor) -> Tensor:
+        return unflatten(flatten(x, len(self.in_shape)), self.out_shape)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return unflatten(flatten(y, len(self.out_shape)), self.in_shape)
+
+
+class Sum(LinearMap):
+    """The sum of (..., *shape) along the axis `dim` of `shape`."""
+
+    def __init__(self, shape: Sequence[int], dim: int) -> None:
+        shape = checks.shape(shape, "shape")
+        axis = checks.choice(dim, "dim", range(-len(shape), len(shape))) % len(shape)
+        super().__init__(shape, shape[:axis] + shape[axis + 1 :])
+        self.dim = axis - len(shape)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return x.sum(self.dim)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        y = y.unsqueeze(self.dim)
+        return y.expand(*y.shape[: y.ndim - len(self.in_shape)], *self.in_shape)

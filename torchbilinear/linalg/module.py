@@ -1,0 +1,120 @@
+"""The `nn.Module` underneath everything that holds real or complex data."""
+
+import functools
+from collections.abc import Callable, Iterator
+from typing import Any, Self, TypeVar
+
+import torch
+from torch import Tensor, nn
+
+from torchbilinear import _checks as checks
+from torchbilinear._checks import Shape
+from torchbilinear._tensors import common_dtype, is_inexact, refuse_half
+
+M = TypeVar("M", bound=nn.Module)
+
+
+class TensorModule(nn.Module):
+    """A module whose casts change precision only, and whose tensors may be per sample."""
+
+    #: True for modules that give complex results from real tensors, as a DFT does.
+    _makes_complex = False
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._sample_ndim: dict[str, int] = {}
+
+    def _register(self, name: str, tensor: Tensor, ndim: int) -> None:
+        """Keep a tensor whose last `ndim` dimensions belong to one sample."""
+        if isinstance(tensor, nn.Parameter):
+            self.register_parameter(name, tensor)
+        else:
+            self.register_buffer(name, tensor)
+        self._sample_ndim[name] = ndim
+
+    @property
+    def batch_shape(self) -> Shape:
+        """The leading dimensions of the module's own tensors; () if all samples share them."""
+        shapes = {
+            name: child.batch_shape
+            for name, child in self.named_children()
+            if isinstance(child, TensorModule)
+        }
+        for name, ndim in self._sample_ndim.items():
+            tensor = getattr(self, name)
+            shapes[name] = tensor.shape[: tensor.ndim - ndim]
+        return checks.broadcast(**shapes)
+
+    @property
+    def dtype(self) -> torch.dtype | None:
+        """The widest dtype of the module's tensors, or None if it has none."""
+        dtypes = [tensor.dtype for tensor in tensors(self) if is_inexact(tensor)]
+        return common_dtype(dtypes) if dtypes else None
+
+    @property
+    def device(self) -> torch.device | None:
+        """The device of the module's tensors, or None if it has none."""
+        return next((tensor.device for tensor in tensors(self)), None)
+
+    def _working_dtype(self, *inputs: Tensor) -> torch.dtype:
+        dtype = common_dtype([self.dtype, *(tensor.dtype for tensor in inputs)])
+        if any(getattr(module, "_makes_complex", False) for module in self.modules()):
+            return dtype.to_complex()
+        return dtype
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        return super()._apply(functools.partial(_cast_precision, fn), recurse)
+
+
+def _cast_precision(cast: Callable[[Tensor], Tensor], tensor: Tensor) -> Tensor:
+    # torch's own casts skip complex tensors (`double`) or drop their imaginary parts (`to`).
+    if not is_inexact(tensor):
+        return cast(tensor)
+    parts = torch.view_as_real(tensor.resolve_conj()) if tensor.is_complex() else tensor
+    result = cast(parts)
+    if result is parts:
+        return tensor
+    refuse_half(result.dtype, "the module")
+    if result.is_complex():
+        result = result.real.contiguous()
+    return torch.view_as_complex(result.contiguous()) if tensor.is_complex() else result
+
+
+def _own_tensors(module: nn.Module) -> Iterator[tuple[str, Tensor]]:
+    for store in (module._parameters, module._buffers, vars(module)):
+        for name, value in store.items():
+            if isinstance(value, Tensor):
+                yield name, value
+
+
+def tensors(module: nn.Module) -> Iterator[Tensor]:
+    """Parameters, buffers and plain tensor attributes, of submodules too."""
+    return (tensor for owner in module.modules() for _, tensor in _own_tensors(owner))
+
+
+def with_tensors(module: M, change: Callable[[Any, str, Tensor], Tensor]) -> M:
+    """A shallow copy with each tensor replaced by `change(owner, name, tensor)`.
+
+    The original stays as it is, and gradients still reach it.
+    """
+    clone = object.__new__(type(module))
+    vars(clone).update(vars(module))
+    vars(clone).update({name: change(module, name, t) for name, t in _own_tensors(module)})
+    vars(clone).update(_parameters={}, _buffers={})
+    for name, value in (module._parameters | module._buffers).items():
+        vars(clone).setdefault(name, value)
+    clone._modules = {
+        name: None if child is None else with_tensors(child, change)
+        for name, child in module._modules.items()
+    }
+    return clone
+
+
+def select_samples(module: M, chosen: Tensor) -> M:
+    """The module for the samples where the boolean `chosen`, of the batch's shape, is true."""
+
+    def select(owner: Any, name: str, tensor: Tensor) -> Tensor:
+        split = tensor.ndim - getattr(owner, "_sample_ndim", {}).get(name, tensor.ndim)
+        return tensor.expand(*chosen.shape, *tensor.shape[split:])[chosen] if split else tensor
+
+    return with_tensors(module, select)

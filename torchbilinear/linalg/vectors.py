@@ -1,0 +1,79 @@
+"""Per-sample arithmetic. A vector is a tensor's last dimension, and a scalar has shape (..., 1).
+
+Every function has finite gradients at zero.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchbilinear._checks import Shape
+
+
+def flatten(z: Tensor, ndim: int) -> Tensor:
+    """Merge the last `ndim` dimensions into one."""
+    return z.flatten(-ndim) if ndim else z.unsqueeze(-1)
+
+
+def unflatten(z: Tensor, shape: Shape) -> Tensor:
+    return z if len(shape) == 1 else z.reshape(*z.shape[:-1], *shape)
+
+
+def spread(scalar: Tensor, ndim: int) -> Tensor:
+    """Reshape (..., 1) to multiply tensors that have `ndim` dimensions a sample."""
+    return unflatten(scalar, (1,) * ndim)
+
+
+def as_real(z: Tensor) -> Tensor:
+    """A complex vector as a real one of twice the length."""
+    return torch.view_as_real(z.resolve_conj()).flatten(-2) if z.is_complex() else z
+
+
+def dot(a: Tensor, b: Tensor) -> Tensor:
+    """Re⟨a, b⟩."""
+    if a.is_complex() != b.is_complex():
+        a, b = a.real, b.real
+    return (as_real(a) * as_real(b)).sum(-1, keepdim=True)
+
+
+def inner(a: Tensor, b: Tensor) -> Tensor:
+    """⟨a, b⟩ = Σ conj(a) b."""
+    return (a.conj() * b).sum(-1, keepdim=True)
+
+
+def abs2(z: Tensor) -> Tensor:
+    """|z|² entry by entry; `abs() ** 2` has the wrong second derivative at zero."""
+    return z.real.square() + z.imag.square() if z.is_complex() else z.square()
+
+
+def divide(a: Tensor | float, b: Tensor) -> Tensor:
+    """a / b for b > 0, and 0 where b is zero or negative."""
+    return a / b.masked_fill(b <= 0, math.inf)
+
+
+def sqrt(a: Tensor) -> Tensor:
+    """√a for a > 0, and 0 where a is zero or negative."""
+    zero = a <= 0
+    return a.masked_fill(zero, 1).sqrt().masked_fill(zero, 0)
+
+
+def norm(z: Tensor) -> Tensor:
+    return sqrt(dot(z, z))
+
+
+def unit(z: Tensor) -> Tensor:
+    return divide(z, norm(z))
+
+
+def magnitude(z: Tensor) -> Tensor:
+    """A power of four near the largest entry; 1 for a zero vector.
+
+    Dividing by it, or by its root, rounds nothing and keeps squares inside float32's range.
+    """
+    largest = as_real(z.detach()).abs().amax(-1, keepdim=True)
+    return torch.exp2(2 * (largest.masked_fill(largest == 0, 1).log2() / 2).floor())
+
+
+def epsilon(z: Tensor) -> float:
+    return torch.finfo(z.dtype).eps

@@ -1,0 +1,53 @@
+"""What the measurements cannot tell apart."""
+
+import math
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from torchbilinear import _checks as checks
+from torchbilinear._checks import Shape
+
+
+@dataclass(frozen=True)
+class Ambiguity:
+    """The changes of (h, x) that leave op(h, x) as it is.
+
+    Attributes:
+        scale: The shape of α in op(αh, x/α) = op(h, x), where α broadcasts against both factors
+            and carries a phase if they are complex. () is one scalar, (s, 1) is one for each of
+            s sources, and an image's shape is one for each pixel.
+        swap: Whether op(h, x) = op(x, h).
+    """
+
+    scale: Shape = ()
+    swap: bool = False
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "scale", checks.shape(self.scale, "scale"))
+
+
+class Groups:
+    """A factor's entries, grouped by the scale α that they share: (..., groups, entries)."""
+
+    def __init__(self, scale: Shape, shape: Shape) -> None:
+        while scale[:1] == (1,):
+            scale = scale[1:]
+        axes = [axis for axis in range(-len(scale), 0) if scale[axis] > 1]
+        if len(scale) > len(shape) or any(scale[axis] != shape[axis] for axis in axes):
+            raise ValueError(f"ambiguity.scale must broadcast to {shape}, got {scale}")
+        self.shape, self.count = shape, math.prod(scale)
+        self._order = axes + [axis for axis in range(-len(shape), 0) if axis not in axes]
+        self._in_order = list(range(-len(shape), 0))
+
+    def split(self, z: Tensor) -> Tensor:
+        """(..., *shape) to (..., groups, entries)."""
+        if self._order != self._in_order:
+            z = z.movedim(self._order, self._in_order)
+        return z.reshape(*z.shape[: z.ndim - len(self.shape)], self.count, -1)
+
+    def merge(self, z: Tensor) -> Tensor:
+        """The inverse of `split`. One value a group is repeated over the group's entries."""
+        z = z.expand(*z.shape[:-1], math.prod(self.shape) // self.count)
+        z = z.reshape((*z.shape[:-2], *(self.shape[axis] for axis in self._order)))
+        return z if self._order == self._in_order else z.movedim(self._in_order, self._order)

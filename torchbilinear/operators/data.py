@@ -1,0 +1,58 @@
+"""Bringing an operator and its measurements to one dtype, device and batch shape."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchbilinear import _checks as checks
+from torchbilinear._tensors import as_tensor, in_precision, is_inexact
+from torchbilinear.linalg.module import select_samples, tensors, with_tensors
+from torchbilinear.operators.base import BilinearOperator, Factors
+from torchbilinear.operators.probing import run_on_zeros
+
+
+def prepare(op: Any, y: Any, *others: Tensor) -> tuple[BilinearOperator, Tensor]:
+    """The operator and y in the widest dtype of all arguments, y with the full batch shape."""
+    y = checked_data(op, y)
+    dtype = op._working_dtype(y, *others)
+    batch = checks.broadcast(y=checks.batch_of(y, op.y_shape, "y"), op=op.batch_shape)
+    return cast(op, dtype), y.to(dtype).expand((*batch, *op.y_shape))
+
+
+def checked_data(op: Any, y: Any) -> Tensor:
+    y = as_tensor(y, "y", checks.instance(op, "op", BilinearOperator).device)
+    checks.batch_of(y, op.y_shape, "y")
+    return y
+
+
+def cast(op: BilinearOperator, dtype: torch.dtype) -> BilinearOperator:
+    """The operator, or a copy of it, that takes factors of this dtype."""
+    held = {tensor.dtype for tensor in tensors(op) if is_inexact(tensor)}
+    if any(each.to_real() != dtype.to_real() for each in held):
+        op = with_tensors(op, lambda _, __, t: in_precision(t, dtype) if is_inexact(t) else t)
+    if dtype.is_complex and held and not any(each.is_complex for each in held):
+        try:
+            run_on_zeros(op, (), dtype)
+        except RuntimeError:  # A user's `h @ self.a` does not mix real and complex.
+            op = with_tensors(op, lambda _, __, t: t.to(dtype) if is_inexact(t) else t)
+    return op
+
+
+def factors_of(value: Any, name: str) -> Factors:
+    """The pair in a `Solution`, or in anything else with `h` and `x`, or in a tuple."""
+    if hasattr(value, "h") and hasattr(value, "x"):
+        return Factors(value.h, value.x)
+    if isinstance(value, tuple | list) and len(value) == 2:
+        return Factors(*value)
+    raise TypeError(f"{name} must be a pair (h, x) or a Solution, got {type(value).__name__}")
+
+
+def select(op: BilinearOperator, chosen: Tensor) -> BilinearOperator | None:
+    """The operator for the chosen samples of a batch; None if its tensors' layout is unknown."""
+    if not op.batch_shape:
+        return op
+    for part in op.modules():
+        if isinstance(part, BilinearOperator) and part._is_opaque and part.batch_shape:
+            return None
+    return select_samples(op, chosen)

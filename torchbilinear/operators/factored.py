@@ -1,0 +1,68 @@
+"""Operators of the form core(left(h), right(x))."""
+
+from torch import Tensor
+
+from torchbilinear._checks import Shape
+from torchbilinear.linalg.krylov import Apply
+from torchbilinear.linalg.maps import LinearMap
+from torchbilinear.operators.ambiguity import Ambiguity
+from torchbilinear.operators.base import BilinearOperator, LiftedAdjoint
+
+
+class Factored(BilinearOperator):
+    """A bilinear `core` behind one linear map for each factor."""
+
+    def __init__(
+        self,
+        left: LinearMap,
+        core: BilinearOperator,
+        right: LinearMap,
+        *,
+        real_h: bool,
+        real_x: bool,
+        ambiguity: Ambiguity | None,
+    ) -> None:
+        super().__init__(
+            left.in_shape, right.in_shape, real_h=real_h, real_x=real_x, ambiguity=ambiguity
+        )
+        self.left, self.core, self.right = left, core, right
+
+    def forward(self, h: Tensor, x: Tensor) -> Tensor:
+        return self.core.forward(self.left.forward(h), self.right.forward(x))
+
+    def adjoint_h(self, r: Tensor, x: Tensor) -> Tensor:
+        r, x = self._checked(r=r, x=x)
+        return self._pull_back(r).to_h(x)
+
+    def adjoint_x(self, r: Tensor, h: Tensor) -> Tensor:
+        r, h = self._checked(r=r, h=h)
+        return self._pull_back(r).to_x(h)
+
+    def lifted_adjoint(self, r: Tensor) -> LiftedAdjoint:
+        return self._pull_back(r)
+
+    def _pull_back(self, r: Tensor) -> LiftedAdjoint:
+        inner = self.core.lifted_adjoint(r)
+        return self._restricted(
+            lambda x: self.left.adjoint(inner.to_h(self.right.forward(x))),
+            lambda h: self.right.adjoint(inner.to_x(self.left.forward(h))),
+        )
+
+    def _restricted(self, to_h: Apply, to_x: Apply) -> LiftedAdjoint:
+        """The adjoint for a real unknown is the real part of that for a complex one."""
+        return LiftedAdjoint(
+            (lambda x: to_h(x).real) if self.real_h else to_h,
+            (lambda h: to_x(h).real) if self.real_x else to_x,
+        )
+
+    @property
+    def y_shape(self) -> Shape:
+        return self.core.y_shape
+
+    @property
+    def _measurements(self) -> int:
+        return self.core._measurements
+
+    def _split(self) -> tuple[LinearMap, BilinearOperator, LinearMap]:
+        left, core, right = self.core._split()
+        return left @ self.left, core, right @ self.right

@@ -1,0 +1,22 @@
+"""Iterative methods. Each runs on any operator, and each is a differentiable `nn.Module`."""
+
+from torchbilinear.solvers.alternating import AlternatingLeastSquares
+from torchbilinear.solvers.base import Solver
+from torchbilinear.solvers.conjugate_gradient import ConjugateGradient
+from torchbilinear.solvers.gauss_newton import GaussNewton
+from torchbilinear.solvers.gradient_descent import GradientDescent
+from torchbilinear.solvers.schedules import Geometric, Ramp
+from torchbilinear.solvers.solution import Iterate, Solution, Status
+
+__all__ = [
+    "AlternatingLeastSquares",
+    "ConjugateGradient",
+    "GaussNewton",
+    "Geometric",
+    "GradientDescent",
+    "Iterate",
+    "Ramp",
+    "Solution",
+    "Solver",
+    "Status",
+]

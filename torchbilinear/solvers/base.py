@@ -1,0 +1,187 @@
+"""The solver interface: the settings that all methods share, and the call."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any, Literal, TypedDict
+
+from torch import Tensor
+
+from torchbilinear import _checks as checks
+from torchbilinear._tensors import Array, full_precision
+from torchbilinear.initializers.spectral import Spectral
+from torchbilinear.linalg.inner_products import InnerProduct
+from torchbilinear.linalg.module import TensorModule
+from torchbilinear.linalg.vectors import epsilon
+from torchbilinear.operators.base import BilinearOperator, Curvature
+from torchbilinear.solvers import schedules
+from torchbilinear.solvers.inputs import Init, Inputs, missing_measurements, read_inputs
+from torchbilinear.solvers.loop import State, run
+from torchbilinear.solvers.monitor import Stopping
+from torchbilinear.solvers.objective import Objective, Point
+from torchbilinear.solvers.problem import Problem
+from torchbilinear.solvers.regularisation import Prior
+from torchbilinear.solvers.reporting import reporting
+from torchbilinear.solvers.solution import Callback, Solution
+
+Backward = Literal["unrolled", "checkpoint", "implicit"]
+
+_SINGLE_TOL, _DOUBLE_TOL = 1e-5, 1e-12
+
+
+class Options(TypedDict, total=False):
+    """The keywords of `Solver`, which every method passes on."""
+
+    tol: float | None
+    patience: int | None
+    init: Callable[..., Any] | None
+    backward: Backward
+    fixed: Literal["h", "x"] | None
+    penalty: schedules.Schedule
+    metric_h: InnerProduct | None
+    metric_x: InnerProduct | None
+    prior_h: Prior | None
+    prior_x: Prior | None
+
+
+class Solver(TensorModule):
+    """Minimises ½‖op(h, x) − y‖² + ½λ(⟨h, H_h h⟩ + ⟨x, H_x x⟩), sample by sample.
+
+    Args:
+        max_iter: The most iterations.
+        tol: The relative residual at which a sample has converged; by default 1e-5 in single
+            precision and 1e-12 in double. With 0 the solver has fixed depth: it runs all
+            `max_iter` iterations and never reads a value back from the device.
+        patience: A sample stalls after this many iterations without a change of its residual;
+            None for never.
+        init: The initializer for calls that give no start; by default `Spectral()`.
+        backward: How gradients are found. "unrolled" records every iteration, "checkpoint"
+            recomputes each one, and "implicit" differentiates the optimality condition.
+        fixed: "h" or "x" holds that factor at the value that the call's `init` gives.
+        penalty: λ, relative to the mean curvature of the data term, or a function of the
+            iteration that gives it.
+        metric_h, metric_x: The inner products H of the penalty; Euclidean by default. They also
+            precondition the steps.
+        prior_h, prior_x: A module or function that the factor passes through after each step,
+            or a constraint or proximal map from `tb.priors`.
+    """
+
+    def __init__(
+        self,
+        max_iter: int,
+        *,
+        tol: float | None = None,
+        patience: int | None = 10,
+        init: Callable[..., Any] | None = None,
+        backward: Backward = "unrolled",
+        fixed: Literal["h", "x"] | None = None,
+        penalty: schedules.Schedule = 0.0,
+        metric_h: InnerProduct | None = None,
+        metric_x: InnerProduct | None = None,
+        prior_h: Prior | None = None,
+        prior_x: Prior | None = None,
+    ) -> None:
+        super().__init__()
+        self.max_iter = checks.count(max_iter, "max_iter", 0)
+        self.tol = None if tol is None else checks.number(tol, "tol")
+        self.patience = None if patience is None else checks.count(patience, "patience")
+        self.init = Spectral() if init is None else checks.function(init, "init")
+        self.fixed = checks.choice(fixed, "fixed", (None, "h", "x"))
+        self.penalty = schedules.checked(penalty, "penalty")
+        self.metric_h, self.metric_x = metric_h, metric_x
+        self.prior_h, self.prior_x = prior_h, prior_x
+        for name, metric in self._per_factor("metric").items():
+            checks.instance(metric, f"metric_{name}", InnerProduct)
+        for name, prior in self._per_factor("prior").items():
+            checks.function(prior, f"prior_{name}")
+        self.backward = self._checked_backward(backward)
+
+    def forward(
+        self,
+        op: BilinearOperator,
+        y: Array,
+        init: Init | None = None,
+        *,
+        weights: Array | None = None,
+        callback: Callback | None = None,
+        progress: bool = False,
+        backward: Backward | None = None,
+    ) -> Solution:
+        """Solve op(h, x) = y for y (..., *op.y_shape).
+
+        Args:
+            init: An initializer, an earlier `Solution` or a pair (h, x), in which None is zero.
+            weights: w ≥ 0, broadcastable to y, for the loss ½Σ w|op(h, x) − y|².
+            callback: Called with an `Iterate` at the start and after each iteration.
+            progress: Show a progress bar.
+            backward: Replaces the solver's setting for this call.
+        """
+        backward = self.backward if backward is None else self._checked_backward(backward)
+        init = self.init if init is None else init
+        inputs = read_inputs(op, y, init, weights, strict=self.tol != 0)
+        if not (self._penalised or self._per_factor("prior")):
+            free = tuple(name for name in "hx" if name != self.fixed)
+            if message := missing_measurements(inputs, free):
+                warnings.warn(message, stacklevel=4)
+        with reporting(callback, progress, type(self).__name__, self.max_iter) as report:
+            return self._run(inputs, init, backward, report)
+
+    def _start(self, point: Point) -> State:
+        return State(point)
+
+    def _step(self, objective: Objective, state: State, k: int) -> State:
+        raise NotImplementedError(f"{type(self).__name__} is not a method; use a subclass")
+
+    def _curvature(self, op: BilinearOperator, like: Tensor) -> Curvature:
+        return op.curvature(like)
+
+    def _run(
+        self,
+        inputs: Inputs,
+        init: Init,
+        backward: Backward,
+        callback: Callback | None,
+        budget: Tensor | None = None,
+    ) -> Solution:
+        with full_precision(inputs.y.device):
+            problem = Problem(
+                inputs,
+                fixed=self.fixed,
+                metrics=self._per_factor("metric"),
+                priors=self._per_factor("prior"),
+                penalised=self._penalised,
+                curvature=self._curvature,
+            )
+            stopping = self._stopping(inputs, self.max_iter if budget is None else budget)
+            return run(self, problem, lambda: inputs.start(init), stopping, backward, callback)
+
+    def _stopping(self, inputs: Inputs, budget: int | Tensor) -> Stopping:
+        tol = aim = self.tol
+        if tol is None or aim is None:
+            # Data in mixed precision are solved in double, but owe no more than single allows.
+            aim = _SINGLE_TOL if epsilon(inputs.y) > _DOUBLE_TOL else _DOUBLE_TOL
+            tol = _SINGLE_TOL if inputs.single else aim
+        # The margin covers the drift of the carried residual from the true one.
+        target = aim - min(aim / 2, 8 * epsilon(inputs.y))
+        return Stopping(tol, target, self.patience if tol else None, budget)
+
+    @property
+    def _penalised(self) -> bool:
+        return not isinstance(self.penalty, float) or self.penalty > 0
+
+    def _per_factor(self, kind: str) -> dict[str, Any]:
+        given = {name: getattr(self, f"{kind}_{name}") for name in "hx"}
+        if self.fixed and given[self.fixed] is not None:
+            raise ValueError(f"{kind}_{self.fixed} must be None, as fixed={self.fixed!r}")
+        return {name: value for name, value in given.items() if value is not None}
+
+    def _checked_backward(self, backward: Backward) -> Backward:
+        checks.choice(backward, "backward", ("unrolled", "checkpoint", "implicit"))
+        if backward == "implicit" and self._per_factor("prior"):
+            raise ValueError(
+                'backward must be "unrolled" or "checkpoint" for a solver with a prior, '
+                'got "implicit"'
+            )
+        return backward
+
+    def extra_repr(self) -> str:
+        return f"max_iter={self.max_iter}, tol={self.tol}"

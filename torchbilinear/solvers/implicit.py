@@ -1,0 +1,95 @@
+"""Gradients of a minimiser by the implicit function theorem, with no record of the iterations."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchbilinear._checks import has_values
+from torchbilinear._tensors import full_precision
+from torchbilinear.linalg.krylov import Apply, conjugate_gradient
+from torchbilinear.linalg.vectors import abs2, divide, epsilon, inner
+from torchbilinear.operators.base import BilinearOperator
+from torchbilinear.solvers.objective import Objective, Point
+
+
+def with_implicit_gradient(
+    op: BilinearOperator, objective: Objective, z: Tensor, valid: Tensor, *, steps: int, read: bool
+) -> Tensor:
+    """z, with the derivative dz = −(∇²f)⁻¹ d(∇f) of a point where ∇f = 0.
+
+    Samples that are not `valid` get none. The backward pass takes at most `steps` conjugate
+    gradient steps; with `read` it stops early, and warns if they do not suffice.
+    """
+    gradient = objective.gradient(objective.evaluate(z))
+    if not gradient.requires_grad:
+        return z
+
+    def solve(cotangent: Tensor) -> Tensor:
+        with full_precision(z.device):
+            with torch.enable_grad():
+                point = objective.evaluate(z.detach().requires_grad_())
+                field = objective.gradient(point)
+            project = _off_ambiguity(op, objective, point)
+            may_read = read and has_values(z)
+            result, solved = conjugate_gradient(
+                lambda d: project(torch.autograd.grad(field, point.z, d, retain_graph=True)[0]),
+                project(cotangent.masked_fill(~valid, 0)),
+                steps=steps,
+                tol=10 * epsilon(z),
+                precondition=objective.preconditioner(point),
+                stop_early=may_read,
+            )
+        if may_read and not solved.all():
+            warnings.warn(
+                f"The implicit gradient of {int((~solved).sum())} sample(s) is inexact: they are "
+                'not at an isolated minimum. Solve further, or use backward="unrolled".',
+                stacklevel=1,
+            )
+        return -result
+
+    return z + _Sensitivity.apply(gradient, solve)
+
+
+class _Sensitivity(torch.autograd.Function):
+    """Zero going forward, and a linear solve going back."""
+
+    @staticmethod
+    def forward(ctx: Any, gradient: Tensor, solve: Callable[[Tensor], Tensor]) -> Tensor:
+        ctx.solve = solve
+        return torch.zeros_like(gradient)
+
+    @staticmethod
+    @torch.autograd.function.once_differentiable
+    def backward(ctx: Any, cotangent: Tensor) -> tuple[Tensor, None]:
+        return ctx.solve(cotangent), None
+
+
+def _off_ambiguity(op: BilinearOperator, objective: Objective, point: Point) -> Apply:
+    """Remove from a gradient its part along the Hessian's null directions α·(h, −x).
+
+    A penalty fixes |α|, which leaves only the phase. The part is removed along the curvature,
+    so the solution moves the way the preconditioned solvers do.
+    """
+    layout, groups = objective.layout, op._groups()
+    if objective.fixed:
+        return lambda w: w
+    factors, curvature = layout.unpack(point.z), objective.curvature(point)
+    null = {"h": groups["h"].split(factors["h"]), "x": -groups["x"].split(factors["x"])}
+    weights = {name: groups[name].split(curvature[name]) for name in null}
+    size = torch.stack([(weights[n] * abs2(null[n])).sum(-1, keepdim=True) for n in null]).sum(0)
+
+    def project(w: Tensor) -> Tensor:
+        blocks = {name: groups[name].split(z) for name, z in layout.unpack(w).items()}
+        alpha = divide(inner(null["h"], blocks["h"]) + inner(null["x"], blocks["x"]), size)
+        if layout.real:
+            alpha = alpha.real
+        if objective.regularisation.weight is not None:
+            alpha = alpha - alpha.real
+        return layout.pack(
+            {n: groups[n].merge(blocks[n] - alpha * weights[n] * null[n]) for n in blocks}
+        )
+
+    return project

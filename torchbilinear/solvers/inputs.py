@@ -1,0 +1,134 @@
+"""Checking and converting the arguments of a solver call."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import torch
+from torch import Tensor
+
+from torchbilinear import _checks as checks
+from torchbilinear._tensors import Array, as_tensor, in_precision, is_inexact
+from torchbilinear.initializers.base import Initializer
+from torchbilinear.linalg.module import tensors
+from torchbilinear.linalg.vectors import flatten, spread, sqrt
+from torchbilinear.operators.base import BilinearOperator
+from torchbilinear.operators.data import checked_data, factors_of, prepare
+from torchbilinear.operators.weighted import Weighted
+from torchbilinear.solvers.layout import Blocks
+from torchbilinear.solvers.solution import Solution
+
+Init: TypeAlias = Callable[..., Any] | tuple[Array | None, Array | None] | Solution
+
+
+@dataclass(frozen=True, eq=False)
+class Inputs:
+    """A call's arguments in one dtype, with the weights folded into `op` and `y`.
+
+    Attributes:
+        y: Finite, with the full batch shape.
+        given: The factors that the caller passed as a start, as they were passed.
+        invalid: The samples (..., 1) whose data were not finite, and are now zero.
+        single: Whether any of the data came in single precision.
+    """
+
+    op: BilinearOperator
+    y: Tensor
+    given: Blocks
+    invalid: Tensor
+    single: bool
+
+    def start(self, init: Init) -> Blocks:
+        """Both factors, in the working dtype and with the full batch shape."""
+        op, y, blocks = self.op, self.y, self.given
+        if callable(init):
+            guess = init.guess(op, y) if isinstance(init, Initializer) else init(op, y)
+            blocks = _checked_factors(op, guess, y.device, "the result of init")
+        return {name: self.factor(name, blocks.get(name)) for name in op._shapes}
+
+    def factor(self, name: str, value: Tensor | None) -> Tensor:
+        shape = (*self.invalid.shape[:-1], *self.op._shapes[name])
+        dtype = self.op._dtype_of(name, self.y.dtype)
+        return (
+            self.y.new_zeros(shape, dtype=dtype) if value is None else value.to(dtype).expand(shape)
+        )
+
+
+def read_inputs(op: Any, y: Any, init: Init, weights: Array | None, *, strict: bool) -> Inputs:
+    """`strict` raises on values that are not finite, which takes a read from the device."""
+    y = checked_data(op, y)
+    single = any(is_inexact(t) and t.dtype.to_real() == torch.float32 for t in (y, *tensors(op)))
+    if callable(init):
+        checks.function(init, "init")
+    given = {} if callable(init) else _checked_factors(op, init, y.device, "init")
+    named = {"y": y} | {f"init's {name}": z for name, z in given.items()}
+    batches = {"y": checks.batch_of(y, op.y_shape, "y"), "op": op.batch_shape}
+    batches |= {f"init's {n}": checks.batch_of(z, op._shapes[n], n) for n, z in given.items()}
+    if weights is not None:
+        named["weights"] = weights = _checked_weights(weights, op, y)
+        batches["weights"] = checks.batch_of(weights, op.y_shape, "weights")
+    if strict:
+        for name, tensor in named.items():
+            checks.require_finite(tensor, name)
+    y = y.expand((*checks.broadcast(**batches), *op.y_shape))
+    op, y = prepare(op, y, *given.values())
+    ndim = len(op.y_shape)
+    invalid = ~finite_samples(y, ndim)
+    if weights is not None:
+        usable = weights.isfinite() & (weights >= 0)
+        if strict:
+            checks.require(usable, "weights must be at least 0, got a negative value")
+        invalid = invalid | ~flatten(usable, ndim).all(-1, keepdim=True)
+    y = y.masked_fill(spread(invalid, ndim), 0)
+    if weights is not None:
+        root = sqrt(in_precision(weights.masked_fill(~usable, 0), y.dtype))
+        op, y = Weighted(op, root), root * y
+    return Inputs(op, y, given, invalid, single)
+
+
+def finite_samples(z: Tensor, ndim: int) -> Tensor:
+    """Which samples (..., 1) hold only finite values."""
+    return flatten(z.detach() * 0, ndim).sum(-1, keepdim=True) == 0
+
+
+def _checked_factors(op: BilinearOperator, value: Any, device: torch.device, name: str) -> Blocks:
+    blocks = {}
+    for factor, z in factors_of(value, name)._asdict().items():
+        if z is not None:
+            label = f"{name}'s {factor}"
+            blocks[factor] = z = as_tensor(z, label, device)
+            checks.batch_of(z, op._shapes[factor], label)
+            op._require_field(factor, z, label)
+    if not blocks:
+        raise ValueError(f"{name} must give h or x, got None for both")
+    return blocks
+
+
+def _checked_weights(weights: Array, op: BilinearOperator, y: Tensor) -> Tensor:
+    weights = as_tensor(weights, "weights", y.device)
+    if weights.is_complex():
+        raise TypeError(f"weights must be real, got {weights.dtype}")
+    batch = weights.shape[: max(weights.ndim - len(op.y_shape), 0)]
+    try:
+        return weights.expand((*batch, *op.y_shape))
+    except RuntimeError:
+        raise ValueError(
+            f"weights must broadcast to y's shape {op.y_shape}, got {tuple(weights.shape)}"
+        ) from None
+
+
+def missing_measurements(inputs: Inputs, free: tuple[str, ...]) -> str | None:
+    """A warning's text if the real unknowns outnumber the real measurements."""
+    op, dtype = inputs.op, inputs.y.dtype
+    width = {name: 1 + op._dtype_of(name, dtype).is_complex for name in free}
+    unknowns = sum(width[name] * math.prod(op._shapes[name]) for name in free)
+    if len(free) == 2:
+        unknowns -= min(width.values()) * math.prod(op.ambiguity.scale)
+    measurements = (1 + dtype.is_complex) * op._measurements
+    if measurements >= unknowns:
+        return None
+    return (
+        f"y has fewer measurements than there are unknowns ({measurements} against {unknowns} "
+        "real numbers), so a small residual does not mean recovery. Add measurements or a prior."
+    )

@@ -1,0 +1,47 @@
+"""A solver as a layer of a network."""
+
+from typing import Any, Literal
+
+from torch import Tensor
+
+from torchbilinear import _checks as checks
+from torchbilinear._tensors import Array
+from torchbilinear.linalg.module import TensorModule
+from torchbilinear.operators.base import BilinearOperator
+from torchbilinear.solvers.base import Backward, Solver
+from torchbilinear.solvers.conjugate_gradient import ConjugateGradient
+from torchbilinear.solvers.inputs import Init
+from torchbilinear.solvers.solution import Solution
+
+
+class SolverLayer(TensorModule):
+    """The differentiable map from y (..., *op.y_shape) to x (..., *op.x_shape).
+
+    x keeps the operator's ambiguities: its scale and its sign or phase come from the start.
+
+    Args:
+        op: The operator, whose parameters train with the network.
+        solver: By default 15 conjugate-gradient iterations at fixed depth.
+        output: "x", "h", or "solution" for the whole `Solution` with each sample's status.
+        backward: Replaces the solver's setting, which is "unrolled" by default.
+    """
+
+    def __init__(
+        self,
+        op: BilinearOperator,
+        solver: Solver | None = None,
+        *,
+        output: Literal["x", "h", "solution"] = "x",
+        backward: Backward | None = None,
+    ) -> None:
+        super().__init__()
+        self.op = checks.instance(op, "op", BilinearOperator)
+        solver = ConjugateGradient(15, tol=0) if solver is None else solver
+        self.solver = checks.instance(solver, "solver", Solver)
+        self.output = checks.choice(output, "output", ("x", "h", "solution"))
+        self.backward = None if backward is None else solver._checked_backward(backward)
+
+    def forward(self, y: Array, init: Init | None = None, **call: Any) -> Tensor | Solution:
+        """Solve for y. `init` and the keywords go to the solver."""
+        solution = self.solver(self.op, y, init, **{"backward": self.backward, **call})
+        return solution if self.output == "solution" else getattr(solution, self.output)

@@ -1,0 +1,140 @@
+"""The one loop. It owns stopping, history, callbacks and differentiation."""
+
+import contextlib
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol
+
+import torch
+from torch import Tensor
+
+from torchbilinear._checks import has_values
+from torchbilinear.linalg.vectors import norm
+from torchbilinear.solvers import schedules
+from torchbilinear.solvers.implicit import with_implicit_gradient
+from torchbilinear.solvers.layout import Blocks
+from torchbilinear.solvers.monitor import Monitor, Stopping, stall_tolerance
+from torchbilinear.solvers.objective import Objective, Point
+from torchbilinear.solvers.problem import Problem
+from torchbilinear.solvers.solution import Callback, Iterate, Solution
+
+_REFRESH = 25
+"""Steps after which carried features are recomputed, before their rounding errors add up."""
+
+
+class State(NamedTuple):
+    """The iterate, and the per-sample tensors (..., k) that a method remembers."""
+
+    point: Point
+    memory: tuple[Tensor, ...] = ()
+
+
+class Method(Protocol):
+    max_iter: int
+    penalty: schedules.Schedule
+
+    def _start(self, point: Point) -> State: ...
+
+    def _step(self, objective: Objective, state: State, k: int) -> State: ...
+
+
+def run(
+    method: Method,
+    problem: Problem,
+    start: Callable[[], Blocks],
+    stopping: Stopping,
+    backward: str,
+    callback: Callback | None,
+) -> Solution:
+    """Iterate `method` from `start()` until every sample has stopped."""
+    with torch.no_grad() if backward == "implicit" else contextlib.nullcontext():
+        point = problem.first_point(start())
+        monitor = _iterate(method, problem, point, stopping, backward, callback)
+    objective = problem.penalised(_final_penalty(method))
+    regularisation = objective.regularisation
+    z, is_last = monitor.result(
+        regularised=bool(regularisation.priors) or regularisation.weight is not None
+    )
+    if backward == "implicit" and torch.is_grad_enabled():
+        adaptive = stopping.tol > 0
+        steps = max(2 * method.max_iter, 2000 if adaptive else 100)
+        z = with_implicit_gradient(
+            problem.inputs.op, objective, z, ~monitor.diverged, steps=steps, read=adaptive
+        )
+    return _solution(problem, monitor, z, is_last)
+
+
+def _iterate(
+    method: Method,
+    problem: Problem,
+    point: Point,
+    stopping: Stopping,
+    backward: str,
+    callback: Callback | None,
+) -> Monitor:
+    residual = problem.objective.relative_residual(point)
+    monitor, state = Monitor(point.z, residual, problem.invalid, stopping), method._start(point)
+    advance: Callable[..., State] = functools.partial(_advance, method, problem)
+    if backward == "checkpoint" and torch.is_grad_enabled():
+        from torch.utils.checkpoint import checkpoint
+
+        advance = functools.partial(checkpoint, advance, use_reentrant=False)
+    adaptive = stopping.tol > 0 and has_values(residual)
+    for k in range(method.max_iter + 1):
+        if callback is not None:
+            callback(Iterate(k, *problem.factors(monitor.z), monitor.residual[..., 0]))
+        if k == method.max_iter or (adaptive and not monitor.running.any()):
+            break
+        new = advance(state, k)
+        residual = problem.objective.relative_residual(new.point)
+        may_stall = adaptive and _penalty_has_settled(method, k, residual)
+        moved = monitor.update(new.point.z, residual, may_stall=may_stall)
+        # The monitor freezes the results. Freezing the whole state matters only to gradients,
+        # which a sample left to run into overflow would poison.
+        state = _where(moved, new, state) if new.point.z.requires_grad else new
+    return monitor
+
+
+def _advance(method: Method, problem: Problem, state: State, k: int) -> State:
+    objective = problem.penalised(schedules.at(method.penalty, k))
+    state = method._step(objective, state, k)
+    if objective.regularisation.priors:
+        z = objective.regularisation.apply_priors(state.point.z)
+        return state._replace(point=objective.evaluate(z))
+    if (k + 1) % _REFRESH == 0:
+        return state._replace(point=objective.evaluate(state.point.z))
+    return state
+
+
+def _final_penalty(method: Method) -> float | Tensor:
+    return schedules.at(method.penalty, max(method.max_iter - 1, 0))
+
+
+def _penalty_has_settled(method: Method, k: int, residual: Tensor) -> bool:
+    if not callable(method.penalty):
+        return True
+    return bool(abs(method.penalty(k) - _final_penalty(method)) <= stall_tolerance(residual))
+
+
+def _where(chosen: Tensor, new: Any, old: Any) -> Any:
+    """`torch.where` for each sample, through the tuples and dicts of a state."""
+    if isinstance(new, Tensor):
+        extra = new.ndim - chosen.ndim + 1
+        return torch.where(chosen.reshape((*chosen.shape[:-1], *[1] * extra)), new, old)
+    if isinstance(new, dict):
+        return {name: _where(chosen, new[name], old[name]) for name in new}
+    parts = [_where(chosen, *pair) for pair in zip(new, old, strict=True)]
+    return type(new)(*parts) if hasattr(new, "_fields") else tuple(parts)
+
+
+def _solution(problem: Problem, monitor: Monitor, z: Tensor, is_last: Tensor) -> Solution:
+    objective = problem.objective
+    residual = norm(objective.evaluate(z).residual) / objective.y_norm
+    residual = residual.masked_fill(problem.invalid, torch.nan)
+    # The last value of the history becomes the one computed afresh.
+    history = torch.cat(monitor.history, -1)
+    ended = torch.arange(history.shape[-1], device=history.device) >= monitor.iterations
+    history = torch.where((ended & is_last) | problem.invalid, residual.detach(), history)
+    status = monitor.status(residual.detach())
+    h, x = problem.factors(z)
+    return Solution(h, x, status[..., 0], residual[..., 0], monitor.iterations[..., 0], history)

@@ -1,0 +1,100 @@
+"""Per-sample stopping, history and the best iterate."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchbilinear.linalg.vectors import epsilon
+from torchbilinear.solvers.solution import Status
+
+_BLOW_UP = 1e4
+"""Growth of the residual that counts as divergence. It is far enough from overflow that the
+sample's gradients are still finite."""
+
+_SLACK = 1.001
+"""A residual within this factor of another is no worse."""
+
+
+@dataclass(frozen=True)
+class Stopping:
+    """When a sample stops.
+
+    Attributes:
+        tol: The residual that counts as converged.
+        target: The residual at which to stop, at most `tol`.
+        patience: Steps without a change of the residual that make a stall; None for never.
+        budget: The most steps, for all samples or for each (..., 1).
+    """
+
+    tol: float
+    target: float
+    patience: int | None
+    budget: int | Tensor
+
+
+def stall_tolerance(residual: Tensor) -> float:
+    """The relative change that is no progress: 1e-4 in single precision, 4e-9 in double."""
+    return 0.3 * epsilon(residual) ** 0.5
+
+
+class Monitor:
+    """Follows a run without reading from the device. All its flags have shape (..., 1)."""
+
+    def __init__(self, z: Tensor, residual: Tensor, invalid: Tensor, stopping: Stopping) -> None:
+        self.stopping, self.history = stopping, [residual]
+        self.z, self.residual = z, residual
+        self.diverged, self.stalled = invalid, torch.zeros_like(invalid)
+        self.running = ~invalid & (residual > stopping.target)
+        self.iterations = torch.zeros_like(residual, dtype=torch.long)
+        self._best, self._least = z, residual
+        self._anchor, self._anchored_at = residual, self.iterations
+        self._ceiling = _BLOW_UP * residual.clamp_min(1)
+
+    def update(self, z: Tensor, residual: Tensor, *, may_stall: bool) -> Tensor:
+        """Record a step, and return which samples it moved. The others stay frozen."""
+        moved = self.running & (residual <= self._ceiling)
+        self.diverged = self.diverged | (self.running ^ moved)
+        self.iterations = self.iterations + self.running
+        self.z = torch.where(moved, z, self.z)
+        self.residual = torch.where(moved, residual, self.residual)
+        self.history.append(self.residual)
+        self._best = torch.where(self.residual < self._least, self.z, self._best)
+        self._least = torch.minimum(self._least, self.residual)
+        self.running = moved & (self.residual > self.stopping.target)
+        if self.stopping.patience is not None:
+            self._watch_for_stall(self.stopping.patience, may_stall)
+        if isinstance(self.stopping.budget, Tensor):
+            self.running = self.running & (self.iterations < self.stopping.budget)
+        return moved
+
+    def _watch_for_stall(self, patience: int, may_stall: bool) -> None:
+        # A change either way is progress: under a prior or momentum the residual may well rise.
+        least_change = stall_tolerance(self.residual) * self._anchor + epsilon(self.residual)
+        changed = (self.residual - self._anchor).abs() > (least_change if may_stall else -1)
+        self._anchor = torch.where(changed, self.residual, self._anchor)
+        self._anchored_at = torch.where(changed, self.iterations, self._anchored_at)
+        stalled = self.running & (self.iterations - self._anchored_at >= patience)
+        self.stalled, self.running = self.stalled | stalled, self.running ^ stalled
+
+    def result(self, *, regularised: bool) -> tuple[Tensor, Tensor]:
+        """The iterate to return, and where that is the last one rather than the best.
+
+        Under a penalty or a prior the smallest residual is not the best answer, and at fixed
+        depth a layer's output should be its last step's.
+        """
+        if not regularised:
+            worse_than_nothing = self.residual > _SLACK * self.history[0].clamp_min(1)
+            self.diverged = self.diverged | worse_than_nothing
+        last = ~self.diverged
+        if self.stopping.tol > 0 and not regularised:
+            last = last & (self.residual <= _SLACK * self._least)
+        return torch.where(last, self.z, self._best), last
+
+    def status(self, residual: Tensor) -> Tensor:
+        """The status, given the residual of the returned iterate, computed afresh."""
+        # A sample that met the target only by its carried residual is at the limit of precision.
+        stalled = self.stalled | (self.residual <= self.stopping.target)
+        status = torch.where(stalled, int(Status.STALLED), int(Status.MAX_ITER))
+        status = status.masked_fill(residual <= self.stopping.tol, int(Status.CONVERGED))
+        return status.masked_fill(self.diverged | ~residual.isfinite(), int(Status.DIVERGED))

@@ -1,0 +1,38 @@
+"""The exact line search: along a line, a bilinear least-squares loss is a quartic."""
+
+import torch
+from torch import Tensor
+
+from torchbilinear.linalg.vectors import divide
+
+
+def nearest_minimum(newton: Tensor, a: Tensor, rv: Tensor, uv: Tensor, vv: Tensor) -> Tensor:
+    """The first minimiser, going downhill, of ½‖r + t·u + t²·v‖².
+
+    `a` is ⟨u, u⟩, `newton` is the minimiser −⟨r, u⟩/a for v = 0, and the other arguments are the
+    inner products that they spell. With t = newton/σ, the derivative vanishes where
+    σ³ − bσ² − cσ − d = 0. Unlike the cubic in t, this one stays well scaled as v vanishes: its
+    largest root, the one wanted, tends to 1.
+    """
+    scale = divide(1, a)
+    b, c, d = 1 + 2 * rv * scale, 3 * uv * scale * newton, 2 * vv * scale * newton * newton
+    with torch.no_grad():
+        root = _largest_root(b, c, d)
+    if b.requires_grad or c.requires_grad:
+        # Newton steps from the root carry its derivatives, and avoid the formula's singularities.
+        for _ in range(2):
+            root = root - divide(((root - b) * root - c) * root - d, (3 * root - 2 * b) * root - c)
+    return divide(newton, root)
+
+
+def _largest_root(b: Tensor, c: Tensor, d: Tensor) -> Tensor:
+    """The largest real root of σ³ − bσ² − cσ − d, by Viète's and Cardano's formulas."""
+    third = b / 3
+    q = third * third + c / 3
+    r = (third * third + c / 2) * third + d / 2
+    discriminant = r * r - q * q * q
+    radical = discriminant.abs().sqrt()
+    of_three = 2 * q.sqrt() * (torch.atan2(radical, r) / 3).cos()
+    cube_root = (r.abs() + radical).pow(1 / 3).copysign(r)
+    only = cube_root + (q / cube_root).nan_to_num(0)
+    return third + torch.where(discriminant < 0, of_three, only)

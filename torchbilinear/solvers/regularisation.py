@@ -1,0 +1,99 @@
+"""What a solver adds to the data term: the quadratic penalty, metrics and priors."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchbilinear.linalg.inner_products import InnerProduct
+from torchbilinear.linalg.vectors import divide, flatten, spread, sqrt
+from torchbilinear.priors import Proximal
+from torchbilinear.solvers.layout import Blocks, Layout
+
+Prior = Callable[..., Tensor]
+
+
+@dataclass(frozen=True, eq=False)
+class Regularisation:
+    """½·weight·Σ ⟨z, H z⟩ over the free factors, and a prior for each.
+
+    The solver's factors are the user's divided by `unit` (..., 1); priors see the user's.
+    `weight` (..., 1) is None where there is no penalty.
+    """
+
+    layout: Layout
+    metrics: dict[str, InnerProduct]
+    priors: dict[str, Prior]
+    unit: Tensor
+    weight: Tensor | None = None
+
+    @property
+    def proximal(self) -> dict[str, Proximal]:
+        return {name: prior for name, prior in self.priors.items() if isinstance(prior, Proximal)}
+
+    def penalty_gradient(self, z: Tensor) -> Tensor:
+        """weight·H z."""
+        assert self.weight is not None
+        if self.metrics:
+            blocks = self.layout.unpack(z)
+            blocks |= {name: metric.forward(blocks[name]) for name, metric in self.metrics.items()}
+            z = self.layout.pack(blocks)
+        return self.weight * z
+
+    def preconditioner(self, curvature: Blocks) -> Callable[[Tensor], Tensor]:
+        """About (C + weight·H)⁻¹, for the curvature C. Without a penalty it is (C·H)⁻¹."""
+        if not self.metrics:
+            diagonal = self.layout.pack(curvature)
+            inverse = divide(1, diagonal if self.weight is None else diagonal + self.weight)
+            return lambda gradient: inverse * gradient
+
+        def apply(gradient: Tensor) -> Tensor:
+            blocks = self.layout.unpack(gradient)
+            return self.layout.pack(
+                {name: self._precondition(name, g, curvature[name]) for name, g in blocks.items()}
+            )
+
+        return apply
+
+    def _precondition(self, name: str, g: Tensor, curvature: Tensor) -> Tensor:
+        metric = self.metrics.get(name)
+        if self.weight is not None:
+            weight = self._spread(self.weight, name)
+            if metric is None:
+                return g * divide(1, curvature + weight)
+            return metric.precondition(g, curvature, weight)
+        root = divide(1, sqrt(curvature))
+        return root * (root * g if metric is None else metric.solve(root * g))
+
+    def gradient_mapping(self, z: Tensor, gradient: Tensor, curvature: Blocks) -> Tensor:
+        """c·(z − prox(z − gradient/c)): it vanishes exactly at the regularised optimum."""
+        factors, blocks = self.layout.unpack(z), self.layout.unpack(gradient)
+        for name in self.proximal:
+            # One c a sample, as a proximal map is defined for a scalar step.
+            c = flatten(curvature[name], len(self.layout.shapes[name])).mean(-1, keepdim=True)
+            c = self._spread(c if self.weight is None else c + self.weight, name)
+            target = self._prior(name, factors[name] - divide(blocks[name], c), divide(1, c))
+            blocks[name] = c * (factors[name] - target)
+        return self.layout.pack(blocks)
+
+    def apply_priors(self, z: Tensor) -> Tensor:
+        """Each factor through its prior. A proximal map with step 0 projects onto its domain."""
+        blocks = self.layout.unpack(z)
+        for name in self.priors:
+            blocks[name] = self._prior(name, blocks[name], torch.zeros_like(self.unit[..., 0]))
+        return self.layout.pack(blocks)
+
+    def _prior(self, name: str, z: Tensor, step: Tensor) -> Tensor:
+        prior, unit = self.priors[name], self._spread(self.unit, name)
+        if isinstance(prior, Proximal):
+            result = prior(z * unit, step.reshape(unit.shape) / unit**2)
+        else:
+            result = prior(z * unit)
+        if not isinstance(result, Tensor) or result.shape != z.shape:
+            got = tuple(result.shape) if isinstance(result, Tensor) else type(result).__name__
+            raise ValueError(f"prior_{name} must return shape {tuple(z.shape)}, got {got}")
+        return (result if z.is_complex() else result.real).to(z.dtype) / unit
+
+    def _spread(self, scalar: Tensor, name: str) -> Tensor:
+        return spread(scalar, len(self.layout.shapes[name]))

@@ -1,0 +1,30 @@
+"""The progress bar, as one more callback."""
+
+import contextlib
+from collections.abc import Iterator
+
+from torchbilinear import _checks as checks
+from torchbilinear.solvers.solution import Callback, Iterate
+
+
+@contextlib.contextmanager
+def reporting(
+    callback: Callback | None, progress: bool, label: str, total: int | None
+) -> Iterator[Callback | None]:
+    """The callback, joined by a bar that counts iterations if `progress` is set."""
+    if callback is not None:
+        checks.function(callback, "callback")
+    if not progress:
+        yield callback
+        return
+    from tqdm import tqdm
+
+    with tqdm(total=total, desc=label, unit="step") as bar:
+
+        def report(iterate: Iterate) -> None:
+            bar.set_postfix_str(f"residual {float(iterate.residual.max()):.2e}", refresh=False)
+            bar.update(iterate.iteration > 0)
+            if callback is not None:
+                callback(iterate)
+
+        yield report

@@ -1,0 +1,95 @@
+"""What a solver returns, and what it shows a callback on the way."""
+
+import enum
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from torchbilinear._checks import has_values
+
+
+class Status(enum.IntEnum):
+    """Why a sample stopped. Compare with `solution.status`, which holds one for each sample."""
+
+    CONVERGED = 0
+    """The residual is under the tolerance."""
+    STALLED = 1
+    """The residual no longer changes: the noise floor, or a local minimum."""
+    MAX_ITER = 2
+    """The iterations ran out."""
+    DIVERGED = 3
+    """The iterates blew up, or the sample's input was not finite."""
+
+
+_ADVICE = {
+    Status.CONVERGED: "the residual is under the tolerance",
+    Status.STALLED: "no further progress; that is the noise floor if the residual is near the "
+    "noise level, and otherwise a local minimum, which more measurements or another init may avoid",
+    Status.MAX_ITER: "the iterations ran out; raise max_iter, or pass this solution as init",
+    Status.DIVERGED: "the best finite iterate is returned; check the input, or shorten the step",
+}
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Solution:
+    """The result for a batch. Every field starts with the batch's dimensions.
+
+    Attributes:
+        h, x: The factors, (..., *h_shape) and (..., *x_shape).
+        status: A `Status` for each sample, as integers (...).
+        residual: ‖op(h, x) − y‖/‖y‖ (...), in the weighted norm if there are weights.
+        iterations: How many steps each sample took (...).
+        history: The residual at the start and after each step (..., steps + 1). A sample that
+            stopped early repeats its last value.
+    """
+
+    h: Tensor
+    x: Tensor
+    status: Tensor
+    residual: Tensor
+    iterations: Tensor
+    history: Tensor
+
+    @property
+    def converged(self) -> Tensor:
+        """Whether each sample's status is `CONVERGED` (...)."""
+        return self.status == Status.CONVERGED
+
+    @property
+    def message(self) -> str:
+        """Why the samples stopped and what to try, a line for each status."""
+        total = self.status.numel()
+        return "\n".join(
+            f"{status.name}{f' ({count} of {total})' if total > 1 else ''}: {_ADVICE[status]}"
+            for status, count in self._counts().items()
+        )
+
+    def _counts(self) -> dict[Status, int]:
+        return {status: n for status in Status if (n := int((self.status == status).sum()))}
+
+    def __repr__(self) -> str:
+        shapes = f"h={tuple(self.h.shape)}, x={tuple(self.x.shape)}"
+        if not has_values(self.status):
+            return f"Solution({shapes})"
+        single = self.status.numel() == 1
+        names = [s.name if single else f"{n} {s.name}" for s, n in self._counts().items()]
+        relation = "=" if single else "≤"
+        return (
+            f"Solution({shapes}, {', '.join(names)}, "
+            f"residual{relation}{float(self.residual.detach().max()):.2e}, "
+            f"iterations{relation}{int(self.iterations.max())})"
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Iterate:
+    """The batch after `iteration` steps; 0 is the start. The tensors are as in `Solution`."""
+
+    iteration: int
+    h: Tensor
+    x: Tensor
+    residual: Tensor
+
+
+Callback = Callable[[Iterate], object]
