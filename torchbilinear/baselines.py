@@ -39,6 +39,9 @@ class Sigibe(GradientDescent):
 
     def _curvature(self, op: BilinearOperator, like: Tensor) -> Curvature:
         gain = op._gain(like)  # √M for the paper's vectors.
+        if op.ambiguity.swap:
+            # With a = b the loss curves twice as fast, and the paper's step would oscillate.
+            gain = gain * 2**0.5
 
         def own_norm(z: Tensor, ndim: int) -> Tensor:
             flat = gain * flatten(z, ndim)

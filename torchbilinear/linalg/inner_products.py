@@ -26,7 +26,7 @@ class InnerProduct(TensorModule):
         """H z."""
         raise NotImplementedError(f"{type(self).__name__} must define forward(z)")
 
-    def apply(self, z: Any) -> Any:  # type: ignore[override]
+    def apply(self, z: Any) -> Any:
         """H z. Given a function instead, it is `nn.Module.apply`, which parent modules call."""
         return super().apply(z) if callable(z) else self.forward(z)
 

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Sequence
 
-import torch
 from torch import Tensor
 
 from torchbilinear import _checks as checks
@@ -86,6 +85,9 @@ class Identity(LinearMap):
 
     def adjoint(self, y: Tensor) -> Tensor:
         return y
+
+    def gains(self, like: Tensor) -> Tensor:
+        return like.real.new_ones((1,) * len(self.in_shape))
 
 
 class FunctionMap(LinearMap):

@@ -17,7 +17,7 @@ def flatten(z: Tensor, ndim: int) -> Tensor:
 
 
 def unflatten(z: Tensor, shape: Shape) -> Tensor:
-    return z if len(shape) == 1 else z.reshape(*z.shape[:-1], *shape)
+    return z if len(shape) == 1 else z.reshape((*z.shape[:-1], *shape))
 
 
 def spread(scalar: Tensor, ndim: int) -> Tensor:

@@ -32,7 +32,7 @@ def probe_shapes(op: "BilinearOperator") -> tuple[Shape, Shape]:
     Plain factors give the two joined. Factors with more leading dimensions than that hide the
     operator's own among theirs, which shows where y_shape starts.
     """
-    joined, dtype = _run_plain(op)
+    joined, dtype = run_plain(op)
     batch = (2,) + (1,) * len(joined)
     advice = (
         f"{type(op).__name__}.forward must accept leading batch dimensions (index with ... and "
@@ -48,7 +48,8 @@ def probe_shapes(op: "BilinearOperator") -> tuple[Shape, Shape]:
     return joined[:split], joined[split:]
 
 
-def _run_plain(op: "BilinearOperator") -> tuple[Shape, torch.dtype]:
+def run_plain(op: "BilinearOperator") -> tuple[Shape, torch.dtype]:
+    """The shape of op(0, 0) for plain factors, and the first dtype that the operator takes."""
     errors = []
     for dtype in dict.fromkeys([op._working_dtype(), *_DTYPES]):
         try:

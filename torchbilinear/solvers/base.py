@@ -1,6 +1,5 @@
 """The solver interface: the settings that all methods share, and the call."""
 
-import warnings
 from collections.abc import Callable
 from typing import Any, Literal, TypedDict
 
@@ -14,7 +13,7 @@ from torchbilinear.linalg.module import TensorModule
 from torchbilinear.linalg.vectors import epsilon
 from torchbilinear.operators.base import BilinearOperator, Curvature
 from torchbilinear.solvers import schedules
-from torchbilinear.solvers.inputs import Init, Inputs, missing_measurements, read_inputs
+from torchbilinear.solvers.inputs import Init, Inputs, read_inputs, warn_if_underdetermined
 from torchbilinear.solvers.loop import State, run
 from torchbilinear.solvers.monitor import Stopping
 from torchbilinear.solvers.objective import Objective, Point
@@ -119,9 +118,7 @@ class Solver(TensorModule):
         init = self.init if init is None else init
         inputs = read_inputs(op, y, init, weights, strict=self.tol != 0)
         if not (self._penalised or self._per_factor("prior")):
-            free = tuple(name for name in "hx" if name != self.fixed)
-            if message := missing_measurements(inputs, free):
-                warnings.warn(message, stacklevel=4)
+            warn_if_underdetermined(inputs, self.fixed, stacklevel=5)
         with reporting(callback, progress, type(self).__name__, self.max_iter) as report:
             return self._run(inputs, init, backward, report)
 

@@ -1,6 +1,7 @@
 """Checking and converting the arguments of a solver call."""
 
 import math
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, TypeAlias
@@ -118,17 +119,18 @@ def _checked_weights(weights: Array, op: BilinearOperator, y: Tensor) -> Tensor:
         ) from None
 
 
-def missing_measurements(inputs: Inputs, free: tuple[str, ...]) -> str | None:
-    """A warning's text if the real unknowns outnumber the real measurements."""
+def warn_if_underdetermined(inputs: Inputs, fixed: str | None, stacklevel: int) -> None:
+    """Warn if the real unknowns outnumber the real measurements."""
     op, dtype = inputs.op, inputs.y.dtype
-    width = {name: 1 + op._dtype_of(name, dtype).is_complex for name in free}
-    unknowns = sum(width[name] * math.prod(op._shapes[name]) for name in free)
-    if len(free) == 2:
+    width = {name: 1 + op._dtype_of(name, dtype).is_complex for name in op._shapes if name != fixed}
+    unknowns = sum(width[name] * math.prod(op._shapes[name]) for name in width)
+    if fixed is None:
         unknowns -= min(width.values()) * math.prod(op.ambiguity.scale)
     measurements = (1 + dtype.is_complex) * op._measurements
-    if measurements >= unknowns:
-        return None
-    return (
-        f"y has fewer measurements than there are unknowns ({measurements} against {unknowns} "
-        "real numbers), so a small residual does not mean recovery. Add measurements or a prior."
-    )
+    if measurements < unknowns:
+        warnings.warn(
+            f"y has fewer measurements than there are unknowns ({measurements} against {unknowns} "
+            "real numbers), so a small residual does not mean recovery. Add measurements or a "
+            "prior.",
+            stacklevel=stacklevel,
+        )

@@ -113,7 +113,8 @@ def _final_penalty(method: Method) -> float | Tensor:
 def _penalty_has_settled(method: Method, k: int, residual: Tensor) -> bool:
     if not callable(method.penalty):
         return True
-    return bool(abs(method.penalty(k) - _final_penalty(method)) <= stall_tolerance(residual))
+    gap = torch.as_tensor(method.penalty(k) - _final_penalty(method))
+    return bool(gap.abs() <= stall_tolerance(residual))
 
 
 def _where(chosen: Tensor, new: Any, old: Any) -> Any:

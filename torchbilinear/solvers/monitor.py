@@ -45,7 +45,7 @@ class Monitor:
         self.stopping, self.history = stopping, [residual]
         self.z, self.residual = z, residual
         self.diverged, self.stalled = invalid, torch.zeros_like(invalid)
-        self.running = ~invalid & (residual > stopping.target)
+        self.running = ~invalid & (residual > stopping.target) & (stopping.budget > 0)
         self.iterations = torch.zeros_like(residual, dtype=torch.long)
         self._best, self._least = z, residual
         self._anchor, self._anchored_at = residual, self.iterations

@@ -1,0 +1,168 @@
+"""Parallel MRI without calibration: the image and the coil maps, estimated together."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+from torch.fft import fftn, fftshift, ifftn, ifftshift
+
+from torchbilinear import _checks as checks
+from torchbilinear._tensors import Array, full_precision
+from torchbilinear.applications.coils import smooth_maps
+from torchbilinear.applications.edges import EdgePreserving
+from torchbilinear.applications.kspace import (
+    central,
+    checked_kspace,
+    noise_to_signal,
+    require_layout,
+    sampling_mask,
+)
+from torchbilinear.linalg import Fourier
+from torchbilinear.linalg.vectors import abs2, divide, magnitude, norm
+from torchbilinear.operators import Factors, ParallelMRI, Subspace
+from torchbilinear.solvers import GaussNewton, Geometric, Iterate, Solution, Status
+from torchbilinear.solvers.reporting import reporting
+
+_COARSE_SIZE, _COARSE_STEPS = 64, 10
+"""The central block of k-space on which the maps are found cheaply, and the steps taken there."""
+
+_FINE_STEPS, _SETTLED = 8, 0.025
+"""The most steps on the full grid, and the relative change of the image that ends them."""
+
+_INNER_STEPS = 10
+_EDGE = 0.05
+"""Differences between neighbours above this share of the image's level count as edges."""
+
+
+@dataclass(frozen=True, eq=False)
+class MRIReconstruction:
+    """The result of `reconstruct_mri`.
+
+    Attributes:
+        image: Complex (*grid), in the data's units. Its magnitude is the root sum of squares of
+            the coil images of `kspace`.
+        coil_maps: Complex (coils, *grid), with a root sum of squares of 1 at each pixel.
+        kspace: (coils, *grid), with the measured samples as they were and the others filled in.
+        residual: ‖model − measured‖/‖measured‖, which should be near the noise level.
+    """
+
+    image: Tensor
+    coil_maps: Tensor
+    kspace: Tensor
+    residual: float
+
+
+@torch.no_grad()
+def reconstruct_mri(
+    kspace: Array,
+    *,
+    mask: Array | None = None,
+    regularization: float = 1.0,
+    progress: bool = False,
+) -> MRIReconstruction:
+    """Recover an image x and coil maps h from kspace = mask ⊙ DFT(h ⊙ x).
+
+    It runs `GaussNewton` on `ParallelMRI`, first on the centre of k-space and then on all of it,
+    with smooth maps and an edge-preserving penalty on the image that follows the noise level.
+
+    Args:
+        kspace: Centred Cartesian data (coils, *grid) in 2-D or 3-D, zero where not sampled.
+        mask: The samples to use (*grid); by default all that are not zero.
+        regularization: A factor on the automatic penalties. More is smoother.
+        progress: Show a progress bar.
+
+    Raises:
+        FloatingPointError: If the iteration diverges.
+    """
+    checks.number(regularization, "regularization", positive=True)
+    kspace = checked_kspace(kspace)
+    mask = sampling_mask(kspace, mask)
+    with full_precision(kspace.device):
+        y = kspace * mask
+        scale = magnitude(y.flatten())
+        scale = scale * norm(y.flatten() / scale)
+        y = y / scale
+        require_layout(y)
+        with reporting(None, progress, "MRI", None) as report:
+            for step, solution in enumerate(_iterates(y, mask, regularization), 1):
+                if solution.status == Status.DIVERGED:
+                    raise FloatingPointError(f"the reconstruction diverged in step {step}")
+                if report is not None:
+                    report(Iterate(step, solution.h, solution.x, solution.residual))
+        return _assemble(kspace, mask, solution, scale)
+
+
+def _iterates(y: Tensor, mask: Tensor, regularization: float) -> Iterator[Solution]:
+    """Each Gauss–Newton step's result, for k-space of norm 1. Its h are the maps' coefficients."""
+    noise = noise_to_signal(y, mask)
+    penalty = Geometric(0.5, 0.5, floor=regularization * (0.001 + 0.03 * noise))
+    smoothing = regularization * (0.03 + 3 * noise)
+    grid = list(mask.shape)
+    coarse = [min(size, _COARSE_SIZE) for size in grid]
+    level = _Level(y, mask, coarse if central(y, coarse).any() else grid)
+    pair = level.flat_start()
+    for k in range(_COARSE_STEPS):
+        yield (solution := level.step(pair, penalty(k), smoothing))
+        pair = Factors(solution.h, solution.x)
+    level, pair = _Level(y, mask, grid), Factors(pair.h, _interpolate(pair.x, grid))
+    for k in range(_COARSE_STEPS, _COARSE_STEPS + _FINE_STEPS):
+        yield (solution := level.step(pair, penalty(k), smoothing))
+        if norm((solution.x - pair.x).flatten()) < _SETTLED * norm(solution.x.flatten()):
+            return
+        pair = Factors(solution.h, solution.x)
+
+
+class _Level:
+    """The problem on a central block of k-space. Origins move to index 0, which spares shifts."""
+
+    def __init__(self, y: Tensor, mask: Tensor, grid: list[int]) -> None:
+        self.y = ifftshift(central(y, grid), _axes(grid))
+        mask = ifftshift(central(mask, grid)).to(y.dtype)
+        basis, self.metric = smooth_maps(len(y), grid, y)
+        self.op = Subspace(ParallelMRI(mask, len(y), centered=False), h_basis=basis)
+        # A solver's penalty is relative to this, and ours must not change from level to level.
+        self.penalty_unit = float(mask.real.mean().sqrt() * norm(self.y.flatten()))
+
+    def flat_start(self) -> Factors:
+        level = math.prod(self.op.x_shape) ** -0.5
+        return Factors(self.y.new_zeros(self.op.h_shape), self.y.new_full(self.op.x_shape, level))
+
+    def step(self, start: Factors, penalty: float, smoothing: float) -> Solution:
+        solver = GaussNewton(
+            max_iter=1,
+            tol=0,
+            inner_iter=_INNER_STEPS,
+            inner_tol=0,
+            damping=0,
+            penalty=penalty / self.penalty_unit,
+            metric_h=self.metric,
+            metric_x=EdgePreserving(start.x, smoothing / penalty, _EDGE),
+        )
+        return solver(self.op, self.y, start)
+
+
+def _axes(grid: list[int]) -> list[int]:
+    return list(range(-len(grid), 0))
+
+
+def _interpolate(x: Tensor, grid: list[int]) -> Tensor:
+    """The image on a finer grid, with the same spectrum."""
+    spectrum = x.new_zeros(grid)
+    central(spectrum, list(x.shape)).copy_(fftshift(fftn(x, norm="ortho")))
+    return ifftn(ifftshift(spectrum), norm="ortho")
+
+
+def _assemble(kspace: Tensor, mask: Tensor, solution: Solution, scale: Tensor) -> MRIReconstruction:
+    """Put the measured samples back, and combine the coils."""
+    grid = list(mask.shape)
+    basis, _ = smooth_maps(len(kspace), grid, kspace)
+    maps, x = fftshift(basis.forward(solution.h), _axes(grid)), fftshift(solution.x)
+    dft = Fourier(kspace.shape, len(grid), centered=True)
+    filled = torch.where(mask, kspace, scale * dft.forward(maps * x))
+    coil_images = dft.adjoint(filled / scale)
+    maps = divide(maps, abs2(maps).sum(0).sqrt())
+    phase = (maps.conj() * coil_images).sum(0).angle()
+    image = torch.polar(scale * abs2(coil_images).sum(0).sqrt(), phase)
+    return MRIReconstruction(image, maps, filled, float(solution.residual))
