@@ -76,11 +76,29 @@ def lanczos(apply: Apply, start: Tensor, steps: int) -> Tensor:
         size = size * (size > epsilon(v) ** 0.5 * norm(image))
         off_diagonal.append(size)
         basis = torch.cat([basis, divide(rest, size).unsqueeze(-2)], -2)
-    tridiagonal = torch.cat(diagonal, -1).diag_embed()
-    if off_diagonal:
-        upper = torch.cat(off_diagonal, -1).diag_embed(1)
-        tridiagonal = tridiagonal + upper + upper.mT
-    return unit((_top_component(tridiagonal).unsqueeze(-1) * basis).sum(-2))
+    if not off_diagonal:
+        return basis[..., 0, :]
+    alpha, beta = torch.cat(diagonal, -1), torch.cat(off_diagonal, -1)
+    weights = _top_component(alpha.diag_embed() + beta.diag_embed(1) + beta.diag_embed(-1))
+    v = unit((weights.unsqueeze(-1) * basis).sum(-2))
+    if not v.requires_grad:
+        return v
+    # With repeated eigenvalues the space runs out early. Then v is exact, but a perturbation of A
+    # leads out of the space, and v's derivative is wrong along the other eigenvectors. The
+    # polynomial that made v from the start vanishes on those, so a second pass mends that.
+    exhausted = beta[..., -1:] == 0
+    again = _filtered(apply, v, alpha.detach(), beta.detach() * exhausted, weights.detach())
+    return torch.where(exhausted, v.detach() + (again - again.detach()), v)
+
+
+def _filtered(apply: Apply, v: Tensor, alpha: Tensor, beta: Tensor, weights: Tensor) -> Tensor:
+    """Σ weights[j]·qⱼ(A)v as a unit vector, for the Lanczos polynomials qⱼ of α and β."""
+    total, behind = weights[..., :1] * v, torch.zeros_like(v)
+    for j in range(beta.shape[-1]):
+        size = beta[..., j, None]
+        v, behind = divide(apply(v) - alpha[..., j, None] * v - behind, size), size * v
+        total = total + weights[..., j + 1, None] * v
+    return unit(total)
 
 
 def _top_component(matrix: Tensor) -> Tensor:

@@ -96,6 +96,7 @@ class FunctionMap(LinearMap):
     Both take leading batch dimensions. Tensors that they capture do not follow `.to()`: hold
     those in a subclass of `LinearMap`.
 
+    >>> import torch
     >>> running_sum = FunctionMap(lambda x: x.cumsum(-1), 3, 3)
     >>> running_sum.adjoint(torch.ones(3))
     tensor([3., 2., 1.])

@@ -8,7 +8,7 @@ import math
 import torch
 from torch import Tensor
 
-from torchbilinear._checks import Shape
+from torchbilinear._checks import Shape, has_values
 
 
 def flatten(z: Tensor, ndim: int) -> Tensor:
@@ -73,6 +73,13 @@ def magnitude(z: Tensor) -> Tensor:
     """
     largest = as_real(z.detach()).abs().amax(-1, keepdim=True)
     return torch.exp2(2 * (largest.masked_fill(largest == 0, 1).log2() / 2).floor())
+
+
+def nonzero_count(z: Tensor, ndim: int) -> int:
+    """The fewest nonzero entries in any sample. This reads a value back from the device."""
+    counts = flatten(z != 0, ndim)
+    fewest = counts.sum(-1).min()
+    return int(fewest) if has_values(fewest) else counts.shape[-1]
 
 
 def epsilon(z: Tensor) -> float:

@@ -30,7 +30,7 @@ class BilinearEquations(ProductOperator):
         real_h: bool = False,
         real_x: bool = False,
     ) -> None:
-        left, right = as_maps(a=a, b=b)
+        left, right = as_maps(a=a) * 2 if a is b else as_maps(a=a, b=b)
         if left.out_shape != right.out_shape:
             raise ValueError(
                 f"a and b must have the same number of rows M, got {left.out_shape} for a "

@@ -1,6 +1,5 @@
 """Parallel MRI with unknown coil sensitivities."""
 
-import math
 from typing import cast
 
 from torch import Tensor
@@ -10,7 +9,7 @@ from torchbilinear._checks import Shape
 from torchbilinear._tensors import Array, as_data, in_precision
 from torchbilinear.linalg.fourier import Fourier
 from torchbilinear.linalg.maps import Identity
-from torchbilinear.linalg.vectors import abs2, flatten, spread, sqrt
+from torchbilinear.linalg.vectors import abs2, flatten, nonzero_count, spread, sqrt
 from torchbilinear.operators.ambiguity import Ambiguity
 from torchbilinear.operators.product import ProductOperator
 
@@ -55,8 +54,7 @@ class ParallelMRI(ProductOperator):
             real_x=real_x,
             ambiguity=Ambiguity(scale=grid),
         )
-        fewest = flatten(mask != 0, ndim).sum(-1).min()
-        self._sampled = coils * (int(fewest) if checks.has_values(fewest) else math.prod(grid))
+        self._sampled = coils * nonzero_count(mask, ndim)
 
     @property
     def mask(self) -> Tensor:

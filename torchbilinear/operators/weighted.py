@@ -9,11 +9,16 @@ from torchbilinear.operators.base import BilinearOperator, Curvature, LiftedAdjo
 
 
 class Weighted(BilinearOperator):
-    """y = root ⊙ base(h, x), where `root` (..., *y_shape) is the square root of the weights."""
+    """y = root ⊙ base(h, x), where `root` (..., *y_shape) is the square root of the weights.
+
+    `measurements` is how many the weights leave, if they have been counted.
+    """
 
     root: Tensor
 
-    def __init__(self, base: BilinearOperator, root: Tensor) -> None:
+    def __init__(
+        self, base: BilinearOperator, root: Tensor, measurements: int | None = None
+    ) -> None:
         super().__init__(
             base.h_shape,
             base.x_shape,
@@ -21,7 +26,7 @@ class Weighted(BilinearOperator):
             real_x=base.real_x,
             ambiguity=base.ambiguity,
         )
-        self.base = base
+        self.base, self._counted = base, measurements
         self._register("root", root, len(base.y_shape))
 
     @property
@@ -60,7 +65,7 @@ class Weighted(BilinearOperator):
 
     @property
     def _measurements(self) -> int:
-        return self.base._measurements
+        return self._counted or self.base._measurements
 
     def _split(self) -> tuple[LinearMap, BilinearOperator, LinearMap]:
         left, core, right = self.base._split()

@@ -13,7 +13,7 @@ from torchbilinear import _checks as checks
 from torchbilinear._tensors import Array, as_tensor, in_precision, is_inexact
 from torchbilinear.initializers.base import Initializer
 from torchbilinear.linalg.module import tensors
-from torchbilinear.linalg.vectors import flatten, spread, sqrt
+from torchbilinear.linalg.vectors import flatten, nonzero_count, spread, sqrt
 from torchbilinear.operators.base import BilinearOperator
 from torchbilinear.operators.data import checked_data, factors_of, prepare
 from torchbilinear.operators.weighted import Weighted
@@ -80,11 +80,13 @@ def read_inputs(op: Any, y: Any, init: Init, weights: Array | None, *, strict: b
         usable = weights.isfinite() & (weights >= 0)
         if strict:
             checks.require(usable, "weights must be at least 0, got a negative value")
+            checks.require(flatten(weights != 0, ndim).any(-1), "weights must not all be zero")
         invalid = invalid | ~flatten(usable, ndim).all(-1, keepdim=True)
     y = y.masked_fill(spread(invalid, ndim), 0)
     if weights is not None:
         root = sqrt(in_precision(weights.masked_fill(~usable, 0), y.dtype))
-        op, y = Weighted(op, root), root * y
+        measurements = min(op._measurements, nonzero_count(root, ndim)) if strict else None
+        op, y = Weighted(op, root, measurements), root * y
     return Inputs(op, y, given, invalid, single)
 
 

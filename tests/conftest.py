@@ -1,0 +1,26 @@
+import os
+from pathlib import Path
+
+import pytest
+import torch
+from hypothesis import settings
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
+settings.load_profile("seeded")
+
+# The problems are tiny, and the tests run in one process for each core.
+torch.set_num_threads(1)
+
+
+@pytest.fixture(autouse=True)
+def _seed():
+    torch.manual_seed(0)
+
+
+@pytest.fixture
+def mri_data():
+    default = Path(__file__).parents[2] / "shared" / "data"
+    folder = Path(os.environ.get("TORCHBILINEAR_DATA", default)) / "mri"
+    if not folder.is_dir():
+        pytest.skip("no real scans: set TORCHBILINEAR_DATA (see docs/mri.md)")
+    return folder
