@@ -131,6 +131,7 @@ KINDS = {
     "user": Kind([(64, 4), (64, 3)], UserOperator, lambda *z: product(*z)[..., ::-1]),
     "sources": Kind([(2, 128, 3), (2, 128, 2)], TwoSources, lambda *z: product(*z).sum(-2)),
 }
+AUTOMATIC_ADJOINTS = ["matrix_free", "sensing_map", "user", "sources"]
 SOLVABLE = [name for name, kind in KINDS.items() if kind.solvable]
 
 SOLVERS = {
@@ -149,6 +150,16 @@ single = pytest.mark.parametrize("dtype", SINGLE, ids=["real", "complex"])
 double = pytest.mark.parametrize("dtype", DOUBLE, ids=["real", "complex"])
 every_dtype = pytest.mark.parametrize("dtype", SINGLE + DOUBLE, ids=str)
 ignore_underdetermined = pytest.mark.filterwarnings("ignore:y has fewer measurements")
+
+
+def pairs(kinds):
+    """For slow tests: each operator with one solver, and each solver with two operators."""
+    chosen = dict.fromkeys(
+        [("cg", kind) for kind in kinds]
+        + [(name, kind) for name in SOLVERS for kind in ("sensing", "real_x")]
+    )
+    cases = [pytest.param(SOLVERS[name], kind, id=f"{name}-{kind}") for name, kind in chosen]
+    return pytest.mark.parametrize(("solver", "kind"), cases)
 
 
 def tensors(kind, dtype, batch=(), device="cpu"):

@@ -38,6 +38,8 @@ class Sigibe(GradientDescent):
     """Gradient descent that divides each factor's step by that factor's own squared norm."""
 
     def _curvature(self, op: BilinearOperator, like: Tensor) -> Curvature:
+        if self.fixed:  # The paper's rule holds only while the factors are balanced.
+            return super()._curvature(op, like)
         gain = op._gain(like)  # √M for the paper's vectors.
         if op.ambiguity.swap:
             # With a = b the loss curves twice as fast, and the paper's step would oscillate.

@@ -35,7 +35,7 @@ def relative_error(op: BilinearOperator, estimate: Any, h: Array, x: Array) -> T
     down to rounding level. If h xᵀ is zero, the error is absolute.
     """
     estimate, truth = _ordered(op, estimate, h, x)
-    return _error(op, estimate, truth)[..., 0]
+    return _error(op, estimate, truth).squeeze(-1)
 
 
 def align(op: BilinearOperator, estimate: Any, h: Array, x: Array) -> Factors:
@@ -117,7 +117,7 @@ def _error(op: BilinearOperator, estimate: Factors, truth: Factors) -> Tensor:
     rest, gap = found_h - alpha * h, alpha * found_x - x
     error = (dot(h, h) * dot(gap, gap) + dot(rest, rest) * dot(found_x, found_x)).sum(-2)
     size = (dot(h, h) * dot(x, x)).sum(-2)
-    absolute = sqrt(error) * (size_h * size_x)[..., 0].masked_fill(size != 0, 0)
+    absolute = sqrt(error) * (size_h * size_x).squeeze(-1).masked_fill(size != 0, 0)
     return sqrt(divide(error, size)) + absolute
 
 
@@ -137,4 +137,4 @@ def _distance(found: Tensor, truth: Tensor, shape: tuple[int, ...]) -> Tensor:
     found, truth = flatten(found, len(shape)), flatten(truth, len(shape))
     scale = magnitude(truth)
     size = norm(truth / scale)
-    return (norm((found - truth) / scale) / size.masked_fill(size == 0, 1))[..., 0]
+    return (norm((found - truth) / scale) / size.masked_fill(size == 0, 1)).squeeze(-1)

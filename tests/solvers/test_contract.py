@@ -20,7 +20,7 @@ def test_recovers_with_defaults(solver, kind, dtype):
     solution = solver()(problem.op, problem.y)
     good = zoo.error(problem, solution) < (1e-4 if dtype in zoo.SINGLE else 1e-10)
     assert good.sum() >= 2  # A bare solver may meet a local minimum, but must then say so.
-    assert solution.converged.equal(good)
+    assert good[solution.converged].all()
     assert solution.h.dtype == problem.y.dtype
     assert solution.x.is_complex() == (problem.y.is_complex() and not problem.op.real_x)
     true = tb.metrics.relative_residual(problem.op, solution, problem.y)

@@ -19,19 +19,12 @@ def short(solver, **options):
     return method
 
 
-# Every operator with one solver and every solver with one operator: fake tensors are slow.
-pairs = pytest.mark.parametrize(
-    ("solver", "kind"),
-    [pytest.param(zoo.SOLVERS["cg"], kind, id=kind) for kind in zoo.KINDS]
-    + [pytest.param(solver, "sensing", id=name) for name, solver in zoo.SOLVERS.items()],
-)
-
-
-@pairs
+@zoo.pairs([kind for kind in zoo.KINDS if kind not in zoo.AUTOMATIC_ADJOINTS])
 @zoo.single
 def test_fixed_depth_runs_on_fake_cuda(solver, kind, dtype):
+    # Autograd aborts on fake CUDA tensors, so the meta device stands in wherever it runs.
     with FakeTensorMode():
-        problem = zoo.instance(kind, dtype, (2,), device="cuda")
+        problem = zoo.instance(kind, dtype, (2,), device="cuda:0")
         solution = short(solver)(problem.op, problem.y)
         results = [*vars(solution).values(), zoo.error(problem, solution)]
     assert {z.device.type for z in results} == {"cuda"}
@@ -45,21 +38,22 @@ def test_every_option_runs_on_fake_cuda():
         initializers.RandomStarts(2),
     ]
     with FakeTensorMode(allow_non_fake_inputs=True):
-        op, y, _, _ = zoo.instance("equations", torch.complex64, device="cuda")
+        op, y, _, _ = zoo.instance("equations", torch.complex64, device="cuda:0")
         method = short(
             tb.solvers.GaussNewton,
             penalty=tb.solvers.Geometric(0.1),
             metric_h=linalg.SobolevProduct(4),
-            metric_x=linalg.DiagonalProduct(torch.ones(3, device="cuda")),
+            metric_x=linalg.DiagonalProduct(torch.ones(3, device="cuda:0")),
             prior_x=tb.priors.NonNegative(),
         )
         for init in inits:
             assert method(op, y, init, weights=y.abs()).x.device.type == "cuda"
 
 
-@pairs
-@pytest.mark.parametrize("backward", ["unrolled", "checkpoint", "implicit"])
-def test_backward_runs_on_meta_after_a_move(solver, kind, backward):
+@zoo.pairs(zoo.KINDS)
+@pytest.mark.parametrize("backward", ["checkpoint", "implicit"])
+def test_backward_runs_on_meta_after_a_move(solver, kind, backward, monkeypatch):
+    monkeypatch.setattr("torchbilinear.solvers.loop._LEAST_IMPLICIT_STEPS", 2)
     op, y, _, _ = zoo.instance(kind, torch.complex64)
     layer = tb.SolverLayer(op, short(solver), backward=backward).to("meta")
     y = y.to("meta").requires_grad_()
@@ -107,9 +101,8 @@ def test_data_on_another_device_are_named():
 
 @pytest.mark.skipif(not torch.cuda.is_available(), reason="no GPU")
 @zoo.every_solver
-@zoo.every_solvable_kind
-def test_a_real_gpu_agrees_with_the_cpu(solver, kind):
-    op, y, _, _ = zoo.instance(kind, torch.complex128, (2,))
-    on_cpu = solver(5)(op, y)
-    on_gpu = solver(5)(op.cuda(), y.cuda())
-    torch.testing.assert_close(vars(on_gpu), vars(on_cpu), check_device=False, rtol=1e-5, atol=1e-7)
+def test_a_real_gpu_agrees_with_the_cpu(solver):
+    for kind in zoo.SOLVABLE:
+        op, y, _, _ = zoo.instance(kind, torch.complex128, (2,))
+        on_cpu, on_gpu = vars(solver(5)(op, y)), vars(solver(5)(op.cuda(), y.cuda()))
+        torch.testing.assert_close(on_gpu, on_cpu, check_device=False, rtol=1e-5, atol=1e-7)

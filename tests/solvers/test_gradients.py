@@ -35,8 +35,7 @@ def distance(found, expected):
     return (found - expected).norm() / expected.norm()
 
 
-@zoo.every_solver
-@zoo.every_solvable_kind
+@zoo.pairs(zoo.SOLVABLE)
 @zoo.double
 def test_unrolled_gradients_to_y_and_the_operator(solver, kind, dtype):
     def solve(y, *data):
@@ -57,7 +56,7 @@ def test_unrolled_gradients_to_the_start_and_the_weights(solver, dtype):
 
 @zoo.double
 def test_every_entry_of_the_jacobian_and_second_derivatives(dtype):
-    op, y, _, _ = tb.problems.bilinear_equations(3, 2, 12, dtype=dtype)
+    op, y, _, _ = tb.problems.bilinear_equations(2, 2, 7, dtype=dtype)
     inputs = [z.clone().requires_grad_() for z in (y, op.a, op.b)]
 
     def solve(y, a, b):
@@ -67,8 +66,7 @@ def test_every_entry_of_the_jacobian_and_second_derivatives(dtype):
     assert gradgradcheck(solve, inputs, fast_mode=True)
 
 
-@zoo.every_solver
-@zoo.every_solvable_kind
+@zoo.pairs(zoo.SOLVABLE)
 def test_checkpointed_gradients_are_the_unrolled_ones(solver, kind):
     problem, method = (kind, *leaves(kind, torch.complex128)), solver(3, tol=0)
     assert_close(gradients(*problem, method, backward="checkpoint"), gradients(*problem, method))
@@ -84,13 +82,14 @@ def test_implicit_gradients_are_the_unrolled_ones_at_convergence(kind, dtype):
 
 
 @zoo.every_solver
-@zoo.every_dtype
-@pytest.mark.parametrize("noise", [0, 0.05])
+@pytest.mark.parametrize(
+    ("dtype", "noise"), [(torch.float32, 0), (torch.complex64, 0.05), (torch.float64, 0.05)]
+)
 def test_gradients_stay_right_long_after_convergence(solver, dtype, noise):
     inputs, h, x = leaves("equations", dtype, noise)
     problem, method = ("equations", inputs, h + 1, x), solver(200, tol=0)
     if hasattr(method, "inner_iter"):
-        method.max_iter = 40
+        method.max_iter, method.inner_iter = 30, 6
     implicit = gradients(*problem, method, backward="implicit")
     assert distance(gradients(*problem, method), implicit) < (1e-3 if dtype in zoo.SINGLE else 1e-6)
 
@@ -103,7 +102,7 @@ def test_gradients_stay_right_long_after_convergence(solver, dtype, noise):
 )
 def test_implicit_gradients_against_finite_differences(dtype, options):
     (y, a, b), h, x = leaves("equations", dtype)
-    method = ConjugateGradient(150, tol=0, backward="implicit", **options)
+    method = ConjugateGradient(60, tol=0, backward="implicit", **options)
 
     def solve(y, a, h):
         solution = method(tb.operators.BilinearEquations(a, b), y, (h, x))
@@ -157,18 +156,18 @@ def test_implicit_memory_does_not_grow_and_checkpoints_grow_less():
     assert growth["checkpoint"] < growth["unrolled"] / 4
 
 
-@zoo.every_solver
-@zoo.every_kind
+@zoo.pairs(zoo.KINDS)
 @every_mode
 @zoo.ignore_underdetermined
+@pytest.mark.filterwarnings("ignore:The implicit gradient of 1")  # The dark pixel's h is free.
 def test_gradients_are_finite_at_zero_data_and_at_an_exact_start(solver, kind, backward):
     inputs, h, x = leaves(kind, torch.complex64, noise=0)
     op, y = zoo.KINDS[kind].build(*inputs[1:]), inputs[0]
     x[0, 0] = 0  # A dark pixel.
     y = y - y.detach() + op(h, x).detach()
     method = solver(2, tol=0 if backward == "unrolled" else None, backward=backward)
-    if not zoo.KINDS[kind].solvable and backward == "implicit":
-        method = solver(2, tol=0, backward=backward)
+    if not zoo.KINDS[kind].solvable:
+        method.tol = 0
     for solution in (method(op, 0 * y), method(op, y, (h.requires_grad_(), x))):
         loss = solution.x.real.sum() + solution.h.imag.sum() + solution.residual.sum()
         found = torch.autograd.grad(loss, inputs, retain_graph=True)

@@ -126,7 +126,8 @@ def test_gauss_newton_moves_along_the_damped_newton_direction(dtype):
 def test_undamped_gauss_newton_copes_with_the_null_direction(dtype):
     problem = zoo.instance("sensing", dtype, (4,), noise=0.01)
     solution = GaussNewton(damping=0, inner_iter=50, inner_tol=0)(problem.op, problem.y)
-    assert zoo.error(problem, solution).max() < 0.01
+    best = ConjugateGradient()(problem.op, problem.y, (problem.h, problem.x))
+    assert tb.metrics.relative_error(problem.op, solution, best.h, best.x).max() < 1e-4
     assert_close(solution.h.norm(dim=-1), solution.x.norm(dim=-1), rtol=0.5, atol=0)
 
 

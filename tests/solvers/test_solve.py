@@ -42,7 +42,7 @@ def test_solves_every_operator(kind, dtype):
 @pytest.fixture(scope="module")
 def hard():
     """So few measurements that plain descent often ends in a local minimum."""
-    return bilinear_equations(16, 8, 40, batch=(5, 6), dtype=torch.float64)
+    return bilinear_equations(24, 24, 68, batch=(5, 6), dtype=torch.float64)
 
 
 @pytest.mark.parametrize("opaque", [False, True])

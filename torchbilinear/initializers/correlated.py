@@ -9,7 +9,7 @@ from torchbilinear.initializers.base import Initializer, at_unit_scale, random_f
 from torchbilinear.initializers.symmetric import symmetric_guess
 from torchbilinear.linalg.krylov import power_iteration
 from torchbilinear.linalg.matrices import multiply
-from torchbilinear.linalg.vectors import divide, inner, sqrt, unit
+from torchbilinear.linalg.vectors import divide, dot, inner, sqrt, unit
 from torchbilinear.operators.base import BilinearOperator, Factors
 from torchbilinear.operators.equations import BilinearEquations
 from torchbilinear.operators.weighted import Weighted
@@ -74,7 +74,10 @@ class Correlated(Initializer):
 
         generator = seeded(0)
         start = torch.cat([random_factor(op, name, y, generator) for name in "hx"], -1).to(y.dtype)
-        h, x = map(unit, power_iteration(apply, start, self.iterations).split(sizes, -1))
+        z = power_iteration(apply, start, self.iterations)
+        # A small C gives eigenvalues near ±λ, and in a mix of their vectors one part can cancel.
+        image = unit(apply(z))
+        h, x = map(unit, (z + torch.where(dot(z, image) < 0, -image, image)).split(sizes, -1))
         v_a, v_b = torch.cat([h, x], -1), torch.cat([-h, x], -1)
         size = divide(inner(v_a, apply(v_a)) - inner(v_b, apply(v_b)), 4 * norm_a * norm_b)
         h, x = (h, size * x) if op.real_h else (size * h, x)

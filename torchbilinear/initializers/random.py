@@ -39,7 +39,7 @@ class RandomStarts(Initializer):
         errors = flatten(op.forward(*pairs) - y, ndim).detach() / magnitude(flatten(y, ndim))
         best = norm(errors).nan_to_num(torch.inf).argmin(0, keepdim=True)
         h, x = (
-            z.gather(0, spread(best, len(shape)).expand_as(z[:1]))[0]
+            z.gather(0, spread(best, len(shape)).expand(1, *z.shape[1:])).squeeze(0)
             for z, shape in zip(pairs, (op.h_shape, op.x_shape), strict=True)
         )
         return Factors(h, x)

@@ -23,16 +23,19 @@ def conjugate_gradient(
     tol: float,
     precondition: Apply = lambda r: r,
     stop_early: bool = False,
+    keep_best: bool = False,
 ) -> tuple[Tensor, Tensor]:
     """Solve A z = b for a positive semidefinite A, starting from zero.
 
     A sample stops once its preconditioned residual has shrunk by `tol`. Returns z and a boolean
     (..., 1) of the samples that got there. `stop_early` leaves the loop when all have.
+    `keep_best` returns the iterate with the least residual: without a solution, the others grow.
     """
     z, residual = torch.zeros_like(b), b
     direction = precondition(residual)
     energy = dot(residual, direction)
     target = max(tol, epsilon(b)) ** 2 * energy.detach()
+    best, least = z, energy
     for _ in range(steps):
         active = energy > target
         if stop_early and not active.any():
@@ -43,7 +46,9 @@ def conjugate_gradient(
         preconditioned = precondition(residual)
         previous, energy = energy, dot(residual, preconditioned)
         direction = preconditioned + divide(energy, previous * (active & (t > 0))) * direction
-    return z, ~(energy > target)
+        if keep_best:
+            best, least = torch.where(energy < least, z, best), torch.fmin(energy, least)
+    return (best, least <= target) if keep_best else (z, energy <= target)
 
 
 def power_iteration(apply: Apply, start: Tensor, steps: int) -> Tensor:
@@ -63,7 +68,7 @@ def lanczos(apply: Apply, start: Tensor, steps: int) -> Tensor:
     basis = unit(start).unsqueeze(-2)
     diagonal, off_diagonal = [], []
     for step in range(steps):
-        v = basis[..., -1, :]
+        v = basis.select(-2, -1)
         image = apply(v)
         diagonal.append(dot(v, image))
         if step == steps - 1:
@@ -77,7 +82,7 @@ def lanczos(apply: Apply, start: Tensor, steps: int) -> Tensor:
         off_diagonal.append(size)
         basis = torch.cat([basis, divide(rest, size).unsqueeze(-2)], -2)
     if not off_diagonal:
-        return basis[..., 0, :]
+        return basis.squeeze(-2)
     alpha, beta = torch.cat(diagonal, -1), torch.cat(off_diagonal, -1)
     weights = _top_component(alpha.diag_embed() + beta.diag_embed(1) + beta.diag_embed(-1))
     v = unit((weights.unsqueeze(-1) * basis).sum(-2))
@@ -86,18 +91,18 @@ def lanczos(apply: Apply, start: Tensor, steps: int) -> Tensor:
     # With repeated eigenvalues the space runs out early. Then v is exact, but a perturbation of A
     # leads out of the space, and v's derivative is wrong along the other eigenvectors. The
     # polynomial that made v from the start vanishes on those, so a second pass mends that.
-    exhausted = beta[..., -1:] == 0
+    exhausted = off_diagonal[-1] == 0
     again = _filtered(apply, v, alpha.detach(), beta.detach() * exhausted, weights.detach())
     return torch.where(exhausted, v.detach() + (again - again.detach()), v)
 
 
 def _filtered(apply: Apply, v: Tensor, alpha: Tensor, beta: Tensor, weights: Tensor) -> Tensor:
     """Σ weights[j]·qⱼ(A)v as a unit vector, for the Lanczos polynomials qⱼ of α and β."""
-    total, behind = weights[..., :1] * v, torch.zeros_like(v)
-    for j in range(beta.shape[-1]):
-        size = beta[..., j, None]
-        v, behind = divide(apply(v) - alpha[..., j, None] * v - behind, size), size * v
-        total = total + weights[..., j + 1, None] * v
+    first, *others = weights.split(1, -1)
+    total, behind = first * v, torch.zeros_like(v)
+    for shift, size, weight in zip(alpha.split(1, -1), beta.split(1, -1), others, strict=False):
+        v, behind = divide(apply(v) - shift * v - behind, size), size * v
+        total = total + weight * v
     return unit(total)
 
 
@@ -108,10 +113,10 @@ def _top_component(matrix: Tensor) -> Tensor:
     """
     eye = torch.eye(matrix.shape[-1], dtype=matrix.dtype, device=matrix.device)
     # An exhausted space leaves zero rows, whose eigenvalue 0 must not beat negative ones.
-    used = (matrix != 0).any(-1, keepdim=True) | (eye[:, :1] > 0)
+    used = (matrix != 0).any(-1, keepdim=True) | (eye.narrow(1, 0, 1) > 0)
     bound = spread(matrix.abs().sum(-1).amax(-1, keepdim=True), 2)
     power = divide(matrix, bound) + 1.5 * eye * used
     for _ in range(_SQUARINGS):
         power = power @ power
         power = power / spread(power.diagonal(dim1=-2, dim2=-1).sum(-1, keepdim=True), 2)
-    return power[..., 0]
+    return power.select(-1, 0)

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from torchbilinear import _checks as checks
 from torchbilinear._tensors import Array, as_data, as_tensor, common_dtype, in_precision
 from torchbilinear.linalg.maps import LinearMap
-from torchbilinear.linalg.vectors import abs2, flatten, unflatten
+from torchbilinear.linalg.vectors import abs2, at_least, flatten, unflatten
 
 
 class Matrix(LinearMap):
@@ -67,7 +67,7 @@ def multiply(x: Tensor, matrix: Tensor) -> Tensor:
 
 def _parts(x: Tensor, ndim: int) -> Tensor:
     """Real and imaginary parts along a new first dimension, ahead of at least `ndim` others."""
-    x = x[(None,) * (ndim - x.ndim)]
+    x = at_least(x, ndim)
     return torch.stack([x.real, x.imag])
 
 
@@ -118,8 +118,7 @@ class Diagonal(LinearMap):
         return self.diagonal.conj() * y
 
     def gains(self, like: Tensor) -> Tensor:
-        gains = in_precision(abs2(self.diagonal), like.dtype)
-        return gains[(None,) * (len(self.in_shape) - gains.ndim)]
+        return at_least(in_precision(abs2(self.diagonal), like.dtype), len(self.in_shape))
 
 
 class Separable(LinearMap):
@@ -144,12 +143,12 @@ class Separable(LinearMap):
 
     def forward(self, x: Tensor) -> Tensor:
         for factor in self._maps():
-            x = factor.forward(x.movedim(-len(self.factors), -1).contiguous())
+            x = factor.forward(_packed(x.movedim(-len(self.factors), -1)))
         return x
 
     def adjoint(self, y: Tensor) -> Tensor:
         for factor in reversed(self._maps()):
-            y = factor.adjoint(y.contiguous()).movedim(-1, -len(self.factors))
+            y = factor.adjoint(_packed(y)).movedim(-1, -len(self.factors))
         return y
 
     def gains(self, like: Tensor) -> Tensor:
@@ -157,6 +156,11 @@ class Separable(LinearMap):
         for factor in self._maps():
             gains = gains.unsqueeze(-1) * factor.gains(like)
         return gains
+
+
+def _packed(z: Tensor) -> Tensor:
+    """z in row-major order, so that a product with a matrix is one call and not a batch."""
+    return z.flatten().view(z.shape)
 
 
 class Reshape(LinearMap):

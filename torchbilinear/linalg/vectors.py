@@ -1,6 +1,7 @@
 """Per-sample arithmetic. A vector is a tensor's last dimension, and a scalar has shape (..., 1).
 
-Every function has finite gradients at zero.
+Every function has finite gradients at zero. Code that runs at fixed depth calls `select`, `narrow`
+and `logical_not`, since `[]` and `~` fail on the fake CUDA tensors that check it without a GPU.
 """
 
 import math
@@ -73,6 +74,16 @@ def magnitude(z: Tensor) -> Tensor:
     """
     largest = as_real(z.detach()).abs().amax(-1, keepdim=True)
     return torch.exp2(2 * (largest.masked_fill(largest == 0, 1).log2() / 2).floor())
+
+
+def not_finite(z: Tensor, ndim: int) -> Tensor:
+    """Which samples (..., 1) hold a NaN or an infinity."""
+    return flatten(z.detach() * 0, ndim).sum(-1, keepdim=True) != 0
+
+
+def at_least(z: Tensor, ndim: int) -> Tensor:
+    """z with leading dimensions of size 1, so that it has at least `ndim`."""
+    return z.reshape((1,) * (ndim - z.ndim) + tuple(z.shape))
 
 
 def nonzero_count(z: Tensor, ndim: int) -> int:

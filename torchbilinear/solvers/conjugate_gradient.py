@@ -23,7 +23,7 @@ class ConjugateGradient(Solver):
 
     def _start(self, point: Point) -> State:
         zero = torch.zeros_like(point.z)
-        return State(point, (zero, zero, zero.real[..., :1]))
+        return State(point, (zero, zero, dot(zero, zero)))
 
     def _step(self, objective: Objective, state: State, k: int) -> State:
         point, (direction, old_gradient, old_energy) = state
@@ -32,5 +32,5 @@ class ConjugateGradient(Solver):
         energy = dot(preconditioned, gradient)
         beta = divide(energy - dot(preconditioned, old_gradient), old_energy).clamp_min(0)
         direction = torch.addcmul(-preconditioned, beta, direction)
-        point = objective.line_search(point, direction, gradient)
+        point = objective.line_search(point, direction, dot(gradient, direction))
         return State(point, (direction, gradient, energy))

@@ -39,8 +39,5 @@ class GaussNewton(LinearisedSolver):
         self.damping = checks.number(damping, "damping")
 
     def _step(self, objective: Objective, state: State, k: int) -> State:
-        point, damping = state.point, None
-        if self.damping:
-            curvature = objective.layout.pack(objective.curvature(point))
-            damping = self.damping * norm(point.residual) / objective.y_norm * curvature
-        return State(self._linear_step(objective, point, damping=damping))
+        damping = self.damping * norm(state.point.residual) / objective.y_norm
+        return State(self._linear_step(objective, state.point, damping=damping))

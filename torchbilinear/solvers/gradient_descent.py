@@ -5,6 +5,7 @@ from typing import Literal, Unpack
 import torch
 
 from torchbilinear import _checks as checks
+from torchbilinear.linalg.vectors import dot
 from torchbilinear.solvers import schedules
 from torchbilinear.solvers.base import Options, Solver
 from torchbilinear.solvers.loop import State
@@ -49,6 +50,7 @@ class GradientDescent(Solver):
         velocity = schedules.at(self.momentum, k) * velocity
         if isinstance(self.step, str):
             velocity = velocity - preconditioned
-            return State(objective.line_search(point, velocity, gradient), (velocity,))
+            point = objective.line_search(point, velocity, dot(gradient, velocity))
+            return State(point, (velocity,))
         velocity = velocity - schedules.at(self.step, k) * preconditioned
         return State(objective.evaluate(point.z + velocity), (velocity,))

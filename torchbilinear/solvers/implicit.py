@@ -16,11 +16,11 @@ from torchbilinear.solvers.objective import Objective, Point
 
 
 def with_implicit_gradient(
-    op: BilinearOperator, objective: Objective, z: Tensor, valid: Tensor, *, steps: int, read: bool
+    op: BilinearOperator, objective: Objective, z: Tensor, failed: Tensor, *, steps: int, read: bool
 ) -> Tensor:
     """z, with the derivative dz = −(∇²f)⁻¹ d(∇f) of a point where ∇f = 0.
 
-    Samples that are not `valid` get none. The backward pass takes at most `steps` conjugate
+    Samples that `failed` get none. The backward pass takes at most `steps` conjugate
     gradient steps; with `read` it stops early, and warns if they do not suffice.
     """
     gradient = objective.gradient(objective.evaluate(z))
@@ -36,11 +36,12 @@ def with_implicit_gradient(
             may_read = read and has_values(z)
             result, solved = conjugate_gradient(
                 lambda d: project(torch.autograd.grad(field, point.z, d, retain_graph=True)[0]),
-                project(cotangent.masked_fill(~valid, 0)),
+                project(cotangent.masked_fill(failed, 0)),
                 steps=steps,
                 tol=10 * epsilon(z),
                 precondition=objective.preconditioner(point),
                 stop_early=may_read,
+                keep_best=True,
             )
         if may_read and not solved.all():
             warnings.warn(

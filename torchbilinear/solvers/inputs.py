@@ -13,7 +13,7 @@ from torchbilinear import _checks as checks
 from torchbilinear._tensors import Array, as_tensor, in_precision, is_inexact
 from torchbilinear.initializers.base import Initializer
 from torchbilinear.linalg.module import tensors
-from torchbilinear.linalg.vectors import flatten, nonzero_count, spread, sqrt
+from torchbilinear.linalg.vectors import flatten, nonzero_count, not_finite, spread, sqrt
 from torchbilinear.operators.base import BilinearOperator
 from torchbilinear.operators.data import checked_data, factors_of, prepare
 from torchbilinear.operators.weighted import Weighted
@@ -75,24 +75,18 @@ def read_inputs(op: Any, y: Any, init: Init, weights: Array | None, *, strict: b
     y = y.expand((*checks.broadcast(**batches), *op.y_shape))
     op, y = prepare(op, y, *given.values())
     ndim = len(op.y_shape)
-    invalid = ~finite_samples(y, ndim)
+    invalid = not_finite(y, ndim)
     if weights is not None:
-        usable = weights.isfinite() & (weights >= 0)
         if strict:
-            checks.require(usable, "weights must be at least 0, got a negative value")
+            checks.require(weights >= 0, "weights must be at least 0, got a negative value")
             checks.require(flatten(weights != 0, ndim).any(-1), "weights must not all be zero")
-        invalid = invalid | ~flatten(usable, ndim).all(-1, keepdim=True)
+        invalid = invalid | not_finite(in_precision(weights.detach(), y.dtype).sqrt(), ndim)
     y = y.masked_fill(spread(invalid, ndim), 0)
     if weights is not None:
-        root = sqrt(in_precision(weights.masked_fill(~usable, 0), y.dtype))
+        root = sqrt(in_precision(weights, y.dtype).nan_to_num(0, 0, 0))
         measurements = min(op._measurements, nonzero_count(root, ndim)) if strict else None
         op, y = Weighted(op, root, measurements), root * y
     return Inputs(op, y, given, invalid, single)
-
-
-def finite_samples(z: Tensor, ndim: int) -> Tensor:
-    """Which samples (..., 1) hold only finite values."""
-    return flatten(z.detach() * 0, ndim).sum(-1, keepdim=True) == 0
 
 
 def _checked_factors(op: BilinearOperator, value: Any, device: torch.device, name: str) -> Blocks:

@@ -7,12 +7,19 @@ from torch import Tensor
 
 from torchbilinear import _checks as checks
 from torchbilinear.linalg.krylov import conjugate_gradient
+from torchbilinear.linalg.proximal import proximal_descent
+from torchbilinear.linalg.vectors import dot, epsilon
 from torchbilinear.solvers.base import Options, Solver
 from torchbilinear.solvers.objective import Objective, Point
 
+_LEAST_DAMPING = 100
+
 
 class LinearisedSolver(Solver):
-    """A method that solves linear least-squares problems by inner conjugate gradients."""
+    """A method that solves linear least-squares problems by inner conjugate gradients.
+
+    Under a proximal prior the inner steps are proximal gradient steps instead.
+    """
 
     def __init__(
         self, max_iter: int, inner_iter: int, inner_tol: float, **options: Unpack[Options]
@@ -26,21 +33,35 @@ class LinearisedSolver(Solver):
         objective: Objective,
         point: Point,
         moving: Collection[str] | None = None,
-        damping: Tensor | None = None,
+        damping: Tensor | float = 0.0,
     ) -> Point:
-        """Solve (JᴴJ + λH + diag(damping))·d = −gradient, and search exactly along d."""
-        gradient = objective.gradient(point, moving)
+        """Solve (JᴴJ + λH + damping·C)·d = −gradient, and search exactly along d."""
+        regularisation = objective.regularisation
+        gradient, curvature = objective.smooth_gradient(point, moving), objective.curvature(point)
+        # With no damping at all, rounding errors grow along the ambiguity's null direction.
+        ridge = (damping + _LEAST_DAMPING * epsilon(gradient)) * objective.layout.pack(curvature)
 
         def apply(direction: Tensor) -> Tensor:
-            image = objective.gauss_newton(point, direction, moving)
-            return image if damping is None else image.addcmul(damping, direction)
+            return objective.gauss_newton(point, direction, moving).addcmul(ridge, direction)
 
+        if regularisation.proximal.keys() & set(moving or objective.layout.names):
+            stiffness = regularisation.stiffness(curvature)
+            direction, slope = proximal_descent(
+                apply,
+                gradient,
+                lambda d, g, c: objective.restrict(
+                    regularisation.gradient_mapping(point.z + d, g, c), moving
+                ),
+                stiffness,
+                steps=self.inner_iter,
+            )
+            return objective.line_search(point, direction, slope, moving, longest=1)
         direction, _ = conjugate_gradient(
             apply,
             -gradient,
             steps=self.inner_iter,
             tol=self.inner_tol,
-            precondition=objective.preconditioner(point),
+            precondition=regularisation.preconditioner(curvature),
             stop_early=self.tol != 0 and checks.has_values(gradient),
         )
-        return objective.line_search(point, direction, gradient, moving)
+        return objective.line_search(point, direction, dot(gradient, direction), moving)

@@ -21,6 +21,9 @@ from torchbilinear.solvers.solution import Callback, Iterate, Solution
 _REFRESH = 25
 """Steps after which carried features are recomputed, before their rounding errors add up."""
 
+_LEAST_IMPLICIT_STEPS, _MOST_IMPLICIT_STEPS = 100, 2000
+"""The backward solve of a short run: all its steps at fixed depth, and its limit otherwise."""
+
 
 class State(NamedTuple):
     """The iterate, and the per-sample tensors (..., k) that a method remembers."""
@@ -57,9 +60,11 @@ def run(
     )
     if backward == "implicit" and torch.is_grad_enabled():
         adaptive = stopping.tol > 0
-        steps = max(2 * method.max_iter, 2000 if adaptive else 100)
+        steps = max(
+            2 * method.max_iter, _MOST_IMPLICIT_STEPS if adaptive else _LEAST_IMPLICIT_STEPS
+        )
         z = with_implicit_gradient(
-            problem.inputs.op, objective, z, ~monitor.diverged, steps=steps, read=adaptive
+            problem.inputs.op, objective, z, monitor.diverged, steps=steps, read=adaptive
         )
     return _solution(problem, monitor, z, is_last)
 
@@ -82,7 +87,7 @@ def _iterate(
     adaptive = stopping.tol > 0 and has_values(residual)
     for k in range(method.max_iter + 1):
         if callback is not None:
-            callback(Iterate(k, *problem.factors(monitor.z), monitor.residual[..., 0]))
+            callback(Iterate(k, *problem.factors(monitor.z), monitor.residual.squeeze(-1)))
         if k == method.max_iter or (adaptive and not monitor.running.any()):
             break
         new = advance(state, k)
@@ -138,4 +143,6 @@ def _solution(problem: Problem, monitor: Monitor, z: Tensor, is_last: Tensor) ->
     history = torch.where((ended & is_last) | problem.invalid, residual.detach(), history)
     status = monitor.status(residual.detach())
     h, x = problem.factors(z)
-    return Solution(h, x, status[..., 0], residual[..., 0], monitor.iterations[..., 0], history)
+    return Solution(
+        h, x, status.squeeze(-1), residual.squeeze(-1), monitor.iterations.squeeze(-1), history
+    )

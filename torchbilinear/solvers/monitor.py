@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchbilinear.linalg.vectors import epsilon
+from torchbilinear.linalg.vectors import epsilon, not_finite
 from torchbilinear.solvers.solution import Status
 
 _BLOW_UP = 1e4
@@ -45,7 +45,7 @@ class Monitor:
         self.stopping, self.history = stopping, [residual]
         self.z, self.residual = z, residual
         self.diverged, self.stalled = invalid, torch.zeros_like(invalid)
-        self.running = ~invalid & (residual > stopping.target) & (stopping.budget > 0)
+        self.running = invalid.logical_not() & (residual > stopping.target) & (stopping.budget > 0)
         self.iterations = torch.zeros_like(residual, dtype=torch.long)
         self._best, self._least = z, residual
         self._anchor, self._anchored_at = residual, self.iterations
@@ -86,7 +86,7 @@ class Monitor:
         if not regularised:
             worse_than_nothing = self.residual > _SLACK * self.history[0].clamp_min(1)
             self.diverged = self.diverged | worse_than_nothing
-        last = ~self.diverged
+        last = self.diverged.logical_not()
         if self.stopping.tol > 0 and not regularised:
             last = last & (self.residual <= _SLACK * self._least)
         return torch.where(last, self.z, self._best), last
@@ -97,4 +97,4 @@ class Monitor:
         stalled = self.stalled | (self.residual <= self.stopping.target)
         status = torch.where(stalled, int(Status.STALLED), int(Status.MAX_ITER))
         status = status.masked_fill(residual <= self.stopping.tol, int(Status.CONVERGED))
-        return status.masked_fill(self.diverged | ~residual.isfinite(), int(Status.DIVERGED))
+        return status.masked_fill(self.diverged | not_finite(residual, 1), int(Status.DIVERGED))

@@ -52,14 +52,18 @@ class Objective:
         residual = point.residual.detach()
         return dot(residual, residual).sqrt() / self.y_norm.detach()
 
-    def gradient(self, point: Point, moving: Collection[str] | None = None) -> Tensor:
-        """Jᴴr plus the penalty's gradient; under a proximal prior, the gradient mapping."""
+    def smooth_gradient(self, point: Point, moving: Collection[str] | None = None) -> Tensor:
+        """Jᴴr plus the penalty's gradient."""
         gradient = self._add_penalty(self._pull_back(point, point.residual, moving), point.z)
-        if self.regularisation.proximal:
-            gradient = self.regularisation.gradient_mapping(
-                point.z, gradient, self.curvature(point)
-            )
-        return self._restrict(gradient, moving)
+        return self.restrict(gradient, moving)
+
+    def gradient(self, point: Point) -> Tensor:
+        """The gradient of f; under a proximal prior, the gradient mapping."""
+        gradient, regularisation = self.smooth_gradient(point), self.regularisation
+        if not regularisation.proximal:
+            return gradient
+        stiffness = regularisation.stiffness(self.curvature(point))
+        return regularisation.gradient_mapping(point.z, gradient, stiffness)
 
     def curvature(self, point: Point) -> Blocks:
         """An estimate of the diagonal of JᴴJ."""
@@ -80,23 +84,28 @@ class Objective:
         self,
         point: Point,
         direction: Tensor,
-        gradient: Tensor,
+        slope: Tensor,
         moving: Collection[str] | None = None,
+        longest: float | None = None,
     ) -> Point:
         """The first minimum of f along `direction`, where the residual is r + t·u + t²·v.
 
-        Features and residual are carried along the line, so the maps run only on the direction.
+        `slope` is f's derivative at t = 0, and `longest` limits t. Features and residual are
+        carried along the line, so the maps run only on the direction.
         """
         shifts = self._embed(direction, moving)
         u = self._first_order(point, shifts)
-        slope, a = dot(gradient, direction), dot(u, u)
+        a = dot(u, u)
         if self.regularisation.weight is not None:
             a = a + dot(direction, self.regularisation.penalty_gradient(direction))
         # A step that changes the measurements by less than rounding has only noise for a gradient.
         t = divide(-slope, a * (slope * slope > a * (epsilon(a) * self.y_norm) ** 2))
-        if len(shifts) == 2:
-            v = self._measure(shifts)
+        v = self._measure(shifts) if len(shifts) == 2 else None
+        if v is not None:
             t = nearest_minimum(t, a, dot(point.residual, v), dot(u, v), dot(v, v))
+        if longest is not None:
+            t = t.clamp_max(longest)
+        if v is not None:
             u = torch.addcmul(u, t, v)
         moved = {
             name: torch.addcmul(point.features[name], spread(t, len(self.maps[name].out_shape)), d)
@@ -136,7 +145,7 @@ class Objective:
             return total
         return total + self.regularisation.penalty_gradient(z)
 
-    def _restrict(self, vector: Tensor, moving: Collection[str] | None) -> Tensor:
+    def restrict(self, vector: Tensor, moving: Collection[str] | None) -> Tensor:
         if moving is None:
             return vector
         blocks = self.layout.unpack(vector)

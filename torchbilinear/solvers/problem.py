@@ -8,9 +8,9 @@ from torch import Tensor
 
 from torchbilinear._tensors import in_precision, is_inexact
 from torchbilinear.linalg.inner_products import InnerProduct
-from torchbilinear.linalg.vectors import dot, flatten, magnitude, norm, spread
+from torchbilinear.linalg.vectors import dot, flatten, magnitude, norm, not_finite, spread
 from torchbilinear.operators.base import BilinearOperator, Curvature, Factors
-from torchbilinear.solvers.inputs import Inputs, finite_samples
+from torchbilinear.solvers.inputs import Inputs
 from torchbilinear.solvers.layout import Blocks, Layout
 from torchbilinear.solvers.objective import Objective, Point
 from torchbilinear.solvers.regularisation import Prior, Regularisation
@@ -92,7 +92,7 @@ class Problem:
         if objective.regularisation.priors:
             z = objective.regularisation.apply_priors(z)
         point = objective.evaluate(z)
-        overflow = ~objective.relative_residual(point).isfinite()
+        overflow = not_finite(objective.relative_residual(point), 1)
         self.invalid = self.invalid | overflow
         if point.residual.requires_grad:  # Or the overflow would reach shared tensors' gradients.
             return objective.evaluate(z.masked_fill(overflow, 0))
@@ -112,6 +112,6 @@ class Problem:
     def _internal(self, name: str, z: Tensor) -> Tensor:
         """A factor in the solver's units, marking the samples in which it is not finite."""
         ndim = len(self.inputs.op._shapes[name])
-        broken = ~finite_samples(z, ndim)
+        broken = not_finite(z, ndim)
         self.invalid = self.invalid | broken
         return z.masked_fill(spread(broken, ndim), 0) / spread(self.unit, ndim)

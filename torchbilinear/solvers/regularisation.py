@@ -66,13 +66,21 @@ class Regularisation:
         root = divide(1, sqrt(curvature))
         return root * (root * g if metric is None else metric.solve(root * g))
 
-    def gradient_mapping(self, z: Tensor, gradient: Tensor, curvature: Blocks) -> Tensor:
-        """c·(z − prox(z − gradient/c)): it vanishes exactly at the regularised optimum."""
-        factors, blocks = self.layout.unpack(z), self.layout.unpack(gradient)
+    def stiffness(self, curvature: Blocks) -> Tensor:
+        """The curvature c of a proximal step (..., n). A proximal map takes one step a sample."""
+        blocks = dict(curvature)
         for name in self.proximal:
-            # One c a sample, as a proximal map is defined for a scalar step.
-            c = flatten(curvature[name], len(self.layout.shapes[name])).mean(-1, keepdim=True)
-            c = self._spread(c if self.weight is None else c + self.weight, name)
+            mean = flatten(blocks[name], len(self.layout.shapes[name])).mean(-1, keepdim=True)
+            blocks[name] = self._spread(mean, name).expand_as(blocks[name])
+        c = self.layout.pack(blocks)
+        return c if self.weight is None else c + self.weight
+
+    def gradient_mapping(self, z: Tensor, gradient: Tensor, stiffness: Tensor) -> Tensor:
+        """c·(z − prox(z − gradient/c)): it vanishes exactly at the regularised optimum."""
+        factors, blocks, curvature = map(self.layout.unpack, (z, gradient, stiffness))
+        for name in self.proximal:
+            c = flatten(curvature[name], len(self.layout.shapes[name])).narrow(-1, 0, 1)
+            c = self._spread(c, name)
             target = self._prior(name, factors[name] - divide(blocks[name], c), divide(1, c))
             blocks[name] = c * (factors[name] - target)
         return self.layout.pack(blocks)
@@ -81,7 +89,7 @@ class Regularisation:
         """Each factor through its prior. A proximal map with step 0 projects onto its domain."""
         blocks = self.layout.unpack(z)
         for name in self.priors:
-            blocks[name] = self._prior(name, blocks[name], torch.zeros_like(self.unit[..., 0]))
+            blocks[name] = self._prior(name, blocks[name], torch.zeros_like(self.unit.squeeze(-1)))
         return self.layout.pack(blocks)
 
     def _prior(self, name: str, z: Tensor, step: Tensor) -> Tensor:

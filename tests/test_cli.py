@@ -1,0 +1,85 @@
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from PIL import Image
+
+import torchbilinear as tb
+from tests import scans
+from torchbilinear.cli import demo, main
+
+
+@pytest.fixture
+def kspace(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    kspace = scans.phantom((32, 24), 4) * scans.lattice((32, 24), (2, 1))
+    np.save("k.npy", kspace)
+    return kspace
+
+
+def test_mri_writes_each_format(kspace, capsys):
+    result = tb.applications.reconstruct_mri(kspace)
+    assert main(["mri", "k.npy", "-o", "x.npy", "--maps", "maps.cfl"]) == 0
+    np.testing.assert_array_equal(np.load("x.npy"), result.image)
+    assert tb.io.load("maps.cfl").equal(result.coil_maps.movedim(0, -1).unsqueeze(2))
+    out, err = capsys.readouterr()
+    assert "32x24 image from 4 coils" in out
+    assert "residual" in err
+    assert main(["mri", "k.npy", "-o", "x.png", "--maps", "maps.png", "-q"]) == 0
+    assert capsys.readouterr() == ("", "")
+    with Image.open("x.png") as image, Image.open("maps.png") as maps:
+        assert scans.score(image, result.image.abs().numpy()) < 0.01
+        assert maps.size == (48, 64)
+
+
+@pytest.mark.parametrize("grid", [(1, 32, 24), (32, 1, 24), (32, 24, 1)])
+def test_mri_keeps_barts_axes(kspace, grid):
+    tb.io.save("k.cfl", np.moveaxis(kspace, 0, -1).reshape(*grid, 4))
+    assert main(["mri", "k", "-o", "x.cfl", "-q"]) == 0
+    image = tb.io.load("x.cfl")
+    assert image.shape == grid[: image.ndim]
+    assert image.squeeze().equal(tb.applications.reconstruct_mri(kspace).image)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ("", "subcommand|command"),
+        ("mri k.npy", "output"),
+        ("mri k.npy -o x.png --colour", "--colour"),
+        ("mri none.npy -o x.png", "none.npy does not exist"),
+        ("mri k.npy -o x.doc", "must end in one of"),
+        ("mri k.npy -o none/x.png", "folder of none/x.png"),
+        ("mri k.npy -o k.npy", "named twice"),
+        ("mri k.npy -o x.png --regularization -1", "regularization"),
+        ("mri k.npy -o x.png --device abacus", "--device"),
+        ("demo --seed -1", "seed"),
+    ],
+)
+def test_bad_input_gets_one_line_and_status_2(kspace, tmp_path, capsys, arguments, message):
+    assert main(arguments.split()) == 2
+    (line,) = capsys.readouterr().err.splitlines()
+    assert any(part in line for part in message.split("|"))
+    assert [path.name for path in tmp_path.iterdir()] == ["k.npy"]
+
+
+def test_a_divergence_gets_status_1(kspace, tmp_path, capsys, monkeypatch):
+    monkeypatch.setattr("torch.fft.ifftn", lambda z, **_: z * np.nan)
+    assert main(["mri", "k.npy", "-o", "x.png", "-q"]) == 1
+    assert "diverged" in capsys.readouterr().err
+    assert not (tmp_path / "x.png").exists()
+
+
+def test_the_demo_compares_and_plots(tmp_path, capsys, monkeypatch):
+    monkeypatch.setattr(demo, "_TRIALS", 4)
+    assert main(["demo", "-o", str(tmp_path / "new")]) == 0
+    rows = [line.split() for line in capsys.readouterr().out.splitlines() if "%" in line]
+    assert [row[2] for row in rows if row[1] == "tb.solve"] == ["100%", "100%"]
+    with Image.open(tmp_path / "new" / "recovery.png") as picture:
+        assert np.asarray(picture).std() > 10
+
+
+def test_the_module_runs_as_a_program():
+    command = [sys.executable, "-m", "torchbilinear", "--version"]
+    assert tb.__version__ in subprocess.run(command, capture_output=True, text=True).stdout
