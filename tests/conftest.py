@@ -22,5 +22,5 @@ def mri_data():
     default = Path(__file__).parents[2] / "shared" / "data"
     folder = Path(os.environ.get("TORCHBILINEAR_DATA", default)) / "mri"
     if not folder.is_dir():
-        pytest.skip("no real scans: set TORCHBILINEAR_DATA (see docs/mri.md)")
+        pytest.skip("no real scans: set TORCHBILINEAR_DATA (see docs/development.md)")
     return folder

@@ -10,8 +10,7 @@ from torchbilinear import _checks as checks
 from torchbilinear._tensors import gaussian, seeded
 from torchbilinear.linalg.vectors import epsilon, magnitude, norm
 from torchbilinear.operators.base import BilinearOperator
-from torchbilinear.operators.data import cast
-from torchbilinear.operators.probing import run_on_zeros, run_plain
+from torchbilinear.operators.probing import accepts, adapted, run_plain
 
 __all__ = ["check_operator"]
 
@@ -41,16 +40,8 @@ def check_operator(op: BilinearOperator, *, tol: float | None = None, seed: int 
     dtypes = dict.fromkeys([dtype, dtype.to_complex()])
     with torch.no_grad():
         for each in dtypes:
-            if each == dtype or _accepts(cast(op, each), each):
-                _Trial(cast(op, each), y_shape, each, generator, tol).run()
-
-
-def _accepts(op: BilinearOperator, dtype: torch.dtype) -> bool:
-    try:
-        run_on_zeros(op, (), dtype)
-    except (RuntimeError, TypeError):
-        return False
-    return True
+            if each == dtype or accepts(adapted(op, each), each):
+                _Trial(adapted(op, each), y_shape, each, generator, tol).run()
 
 
 class _Trial:

@@ -5,6 +5,7 @@ import torch
 from torch import nn
 from torch.testing import assert_close
 
+import torchbilinear as tb
 from tests import zoo
 from torchbilinear import linalg
 from torchbilinear.operators import (
@@ -98,3 +99,28 @@ def test_uncentred_mri_is_the_plain_dft():
 def test_bad_arguments_are_named(build, message):
     with pytest.raises((ValueError, TypeError), match=message):
         build()
+
+
+USER_FORMULAS = {
+    "complex_result": lambda op, h, x: torch.fft.fft((h @ op.a.T) * (x @ op.b.T)),
+    "only_real": lambda op, h, x: torch.fft.rfft((h @ op.a.T) * (x @ op.b.T)),
+    "only_real_h": lambda op, h, x: torch.fft.rfft(h, 126) * (x @ op.b.T.to(x.dtype)),
+    "real_and_complex_tensors": lambda op, h, x: op.c * (h @ op.a.T) * (x @ op.b.T),
+    "real_result": lambda op, h, x: torch.fft.irfft(torch.fft.rfft(h @ op.a.T)) * (x @ op.b.T),
+}
+
+
+@pytest.mark.parametrize("formula", USER_FORMULAS.values(), ids=USER_FORMULAS)
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_a_users_forward_need_not_mix_dtypes(formula, dtype):
+    class Mine(zoo.UserOperator):
+        forward = formula
+
+    op = Mine(*zoo.tensors("user", torch.float32))
+    if "c" in formula.__code__.co_names:
+        op.c = torch.randn(64, dtype=torch.complex64)
+    tb.testing.check_operator(op)
+    h, x = zoo.factors(op, dtype)
+    y = op(h, x)
+    assert tb.metrics.relative_error(op, tb.solve(op, y), h, x) < 1e-4
+    assert_close(zoo.real_inner(op.adjoint_h(y, x), h), zoo.real_inner(y, y))

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor
@@ -15,7 +15,7 @@ from torchbilinear.linalg.maps import PROBES, Identity, LinearMap
 from torchbilinear.linalg.module import TensorModule, tensors
 from torchbilinear.linalg.vectors import abs2, divide, flatten, spread, sqrt
 from torchbilinear.operators.ambiguity import Ambiguity, Groups
-from torchbilinear.operators.probing import probe_shapes
+from torchbilinear.operators.probing import adapted, probe_shapes, runs_user_code
 
 Curvature = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
 
@@ -72,11 +72,12 @@ class BilinearOperator(TensorModule):
             )
         self._groups()
         self._probed: tuple[list[torch.Size], Shape, Shape] | None = None
+        self._adaptations: dict[Any, tuple[str, ...]] = {}
 
     def __call__(self, h: Array, x: Array) -> Tensor:
-        h, x = self._checked(h=h, x=x)
+        op, (h, x) = self._checked(h=h, x=x)
         with full_precision(h.device):
-            return super().__call__(h, x)
+            return super(BilinearOperator, op).__call__(h, x)
 
     def forward(self, h: Tensor, x: Tensor) -> Tensor:
         """B(h, x), of shape (..., *y_shape)."""
@@ -84,13 +85,13 @@ class BilinearOperator(TensorModule):
 
     def adjoint_h(self, r: Tensor, x: Tensor) -> Tensor:
         """The g (..., *h_shape) with Re⟨B(h, x), r⟩ = Re⟨h, g⟩ for all h."""
-        r, x = self._checked(r=r, x=x)
-        return transpose(lambda h: self.forward(h, x), self._zero("h", r, x), r)
+        op, (r, x) = self._checked(r=r, x=x)
+        return transpose(lambda h: op.forward(h, x), op._zero("h", r, x), r)
 
     def adjoint_x(self, r: Tensor, h: Tensor) -> Tensor:
         """The g (..., *x_shape) with Re⟨B(h, x), r⟩ = Re⟨x, g⟩ for all x."""
-        r, h = self._checked(r=r, h=h)
-        return transpose(lambda x: self.forward(h, x), self._zero("x", r, h), r)
+        op, (r, h) = self._checked(r=r, h=h)
+        return transpose(lambda x: op.forward(h, x), op._zero("x", r, h), r)
 
     def lifted_adjoint(self, r: Tensor) -> LiftedAdjoint:
         """Both adjoints at one r (..., *y_shape), prepared for many applications."""
@@ -205,7 +206,9 @@ class BilinearOperator(TensorModule):
 
     def _require_field(self, name: str, z: Tensor, label: str) -> None:
         if z.is_complex() and not self._dtype_of(name, z.dtype).is_complex:
-            raise TypeError(f"{label} must be real, as real_{name} is set, got {z.dtype}")
+            raise TypeError(
+                f"{label} must be real, as the operator has a real {name}, got {z.dtype}"
+            )
 
     def _probe(self) -> tuple[Shape, Shape]:
         key = [tensor.shape for tensor in tensors(self)]
@@ -213,17 +216,19 @@ class BilinearOperator(TensorModule):
             self._probed = (key, *probe_shapes(self))
         return self._probed[1:]
 
-    def _checked(self, **arguments: Array) -> list[Tensor]:
-        """The arguments h, x or r as tensors of one precision, on the operator's device."""
+    def _checked(self, **arguments: Array) -> tuple[Self, list[Tensor]]:
+        """The operator to run, and h, x or r as tensors of one precision on its device."""
         given, batches, device = {}, {}, self.device
         for name, value in arguments.items():
             given[name] = tensor = as_tensor(value, name, device)
             shape = self.y_shape if name == "r" else self._shapes[name]
             batches[name], device = checks.batch_of(tensor, shape, name), tensor.device
-            self._require_field(name, tensor, name)
         checks.broadcast(**batches, op=() if self._is_opaque else self.batch_shape)
         dtype = self._working_dtype(*given.values())
-        return [tensor.to(self._dtype_of(name, dtype)) for name, tensor in given.items()]
+        op = adapted(self, dtype) if runs_user_code(self) else self
+        for name, tensor in given.items():
+            op._require_field(name, tensor, name)
+        return op, [tensor.to(op._dtype_of(name, dtype)) for name, tensor in given.items()]
 
     def _zero(self, name: str, r: Tensor, other: Tensor) -> Tensor:
         other_name = "x" if name == "h" else "h"
@@ -241,8 +246,9 @@ class _FixedFactor(LinearMap):
     def __init__(self, op: BilinearOperator, name: str, factor: Array) -> None:
         free = "x" if name == "h" else "h"
         super().__init__(op._shapes[free], op.y_shape)
-        self.op, self.fixed, self.free = op, name, free
-        self._register("factor", op._checked(**{name: factor})[0], len(op._shapes[name]))
+        self.op, (factor,) = op._checked(**{name: factor})
+        self.fixed, self.free = name, free
+        self._register("factor", factor, len(op._shapes[name]))
 
     def _working_dtype(self, *inputs: Tensor) -> torch.dtype:
         dtype = super()._working_dtype(*inputs)

@@ -2,14 +2,13 @@
 
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from torchbilinear import _checks as checks
-from torchbilinear._tensors import as_tensor, in_precision, is_inexact
-from torchbilinear.linalg.module import select_samples, tensors, with_tensors
+from torchbilinear._tensors import as_tensor
+from torchbilinear.linalg.module import select_samples
 from torchbilinear.operators.base import BilinearOperator, Factors
-from torchbilinear.operators.probing import run_on_zeros
+from torchbilinear.operators.probing import adapted
 
 
 def prepare(op: Any, y: Any, *others: Tensor) -> tuple[BilinearOperator, Tensor]:
@@ -17,26 +16,13 @@ def prepare(op: Any, y: Any, *others: Tensor) -> tuple[BilinearOperator, Tensor]
     y = checked_data(op, y)
     dtype = op._working_dtype(y, *others)
     batch = checks.broadcast(y=checks.batch_of(y, op.y_shape, "y"), op=op.batch_shape)
-    return cast(op, dtype), y.to(dtype).expand((*batch, *op.y_shape))
+    return adapted(op, dtype), y.to(dtype).expand((*batch, *op.y_shape))
 
 
 def checked_data(op: Any, y: Any) -> Tensor:
     y = as_tensor(y, "y", checks.instance(op, "op", BilinearOperator).device)
     checks.batch_of(y, op.y_shape, "y")
     return y
-
-
-def cast(op: BilinearOperator, dtype: torch.dtype) -> BilinearOperator:
-    """The operator, or a copy of it, that takes factors of this dtype."""
-    held = {tensor.dtype for tensor in tensors(op) if is_inexact(tensor)}
-    if any(each.to_real() != dtype.to_real() for each in held):
-        op = with_tensors(op, lambda _, __, t: in_precision(t, dtype) if is_inexact(t) else t)
-    if dtype.is_complex and held and not any(each.is_complex for each in held):
-        try:
-            run_on_zeros(op, (), dtype)
-        except RuntimeError:  # A user's `h @ self.a` does not mix real and complex.
-            op = with_tensors(op, lambda _, __, t: t.to(dtype) if is_inexact(t) else t)
-    return op
 
 
 def factors_of(value: Any, name: str) -> Factors:

@@ -31,12 +31,12 @@ class Factored(BilinearOperator):
         return self.core.forward(self.left.forward(h), self.right.forward(x))
 
     def adjoint_h(self, r: Tensor, x: Tensor) -> Tensor:
-        r, x = self._checked(r=r, x=x)
-        return self._pull_back(r).to_h(x)
+        op, (r, x) = self._checked(r=r, x=x)
+        return op._pull_back(r).to_h(x)
 
     def adjoint_x(self, r: Tensor, h: Tensor) -> Tensor:
-        r, h = self._checked(r=r, h=h)
-        return self._pull_back(r).to_x(h)
+        op, (r, h) = self._checked(r=r, h=h)
+        return op._pull_back(r).to_x(h)
 
     def lifted_adjoint(self, r: Tensor) -> LiftedAdjoint:
         return self._pull_back(r)

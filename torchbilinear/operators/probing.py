@@ -1,13 +1,19 @@
-"""Finding the shapes of an operator that defines only `forward`, by running it on zeros."""
+"""Finding which shapes and dtypes a user's `forward` takes, by running it on zeros."""
 
-from typing import TYPE_CHECKING
+import itertools
+from typing import TYPE_CHECKING, TypeVar
 
 import torch
 
 from torchbilinear._checks import Shape
+from torchbilinear._tensors import in_precision, is_inexact
+from torchbilinear.linalg.maps import FunctionMap
+from torchbilinear.linalg.module import TensorModule, tensors, with_tensors
 
 if TYPE_CHECKING:
     from torchbilinear.operators.base import BilinearOperator
+
+Op = TypeVar("Op", bound="BilinearOperator")
 
 # Tensors that `forward` captures from outside are invisible, so their dtype must be tried out.
 _DTYPES = (torch.float32, torch.float64, torch.complex64, torch.complex128)
@@ -62,3 +68,49 @@ def run_plain(op: "BilinearOperator") -> tuple[Shape, torch.dtype]:
         f"{type(op).__name__}.forward must accept h of shape {op.h_shape} and x of shape "
         f"{op.x_shape}, but failed: {errors[0]}"
     ) from errors[0]
+
+
+def runs_user_code(op: "BilinearOperator") -> bool:
+    return any(
+        isinstance(part, FunctionMap) or not type(part).__module__.startswith("torchbilinear.")
+        for part in op.modules()
+        if isinstance(part, TensorModule)
+    )
+
+
+def adapted(op: Op, dtype: torch.dtype) -> Op:
+    """The operator, or a copy of it, that works in this dtype.
+
+    A user's `h @ self.a` needs a complex `a` for a complex h, and a user's `rfft(h)` needs h to
+    stay real. The copy makes the first such change that lets `forward` run.
+    """
+    held = frozenset(tensor.dtype for tensor in tensors(op) if is_inexact(tensor))
+    if any(each.to_real() != dtype.to_real() for each in held):
+        op = with_tensors(op, lambda _, __, t: in_precision(t, dtype) if is_inexact(t) else t)
+    if not (dtype.is_complex and runs_user_code(op)):
+        return op
+    key = (dtype, held, op.real_h, op.real_x)
+    if key not in op._adaptations:
+        choices = [[(), (name,)] for name in [*reversed(op._shapes), "tensors"]]
+        changes = (sum(each, ()) for each in itertools.product(*choices))
+        working = (each for each in changes if accepts(_changed(op, dtype, each), dtype))
+        op._adaptations[key] = next(working, ())
+    return _changed(op, dtype, op._adaptations[key])
+
+
+def accepts(op: "BilinearOperator", dtype: torch.dtype) -> bool:
+    try:
+        run_on_zeros(op, (), dtype)
+    except (RuntimeError, TypeError):
+        return False
+    return True
+
+
+def _changed(op: Op, dtype: torch.dtype, changes: tuple[str, ...]) -> Op:
+    """A copy in which the named factors are real, and, if named, the "tensors" complex."""
+    if not changes:
+        return op
+    promote = "tensors" in changes
+    op = with_tensors(op, lambda _, __, t: t.to(dtype) if promote and is_inexact(t) else t)
+    op.real_h, op.real_x = op.real_h or "h" in changes, op.real_x or "x" in changes
+    return op

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import itertools
 from collections.abc import Iterator
 
 import torch
@@ -60,6 +61,7 @@ def solve(
     inputs = read_inputs(op, y, init, weights, strict=tol != 0)
     warn_if_underdetermined(inputs, fixed=None, stacklevel=3)
     with reporting(callback, progress, "solve", None) as report:
+        report = report and _numbered(report)
         if tol == 0 or not checks.has_values(inputs.y):
             return first._run(inputs, init, "implicit", report)
         with torch.no_grad():
@@ -153,7 +155,13 @@ def _relay(
             _replace(getattr(solution, field), chosen, getattr(iterate, field), active)
             for field in ("h", "x", "residual")
         )
-        callback(Iterate(solution.history.shape[-1] - 1 + iterate.iteration, h, x, residual))
+        callback(Iterate(iterate.iteration, h, x, residual))
+
+
+def _numbered(callback: Callback) -> Callback:
+    """The callback, with the iterations counted on from one attempt to the next."""
+    count = itertools.count()
+    return lambda iterate: callback(dataclasses.replace(iterate, iteration=next(count)))
 
 
 def _differentiable(inputs: Inputs, solution: Solution) -> Solution:
