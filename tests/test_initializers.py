@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+import scipy.linalg
 import torch
 from torch.testing import assert_close
 
@@ -28,7 +29,8 @@ def test_a_batch_gives_balanced_guesses_as_its_samples_do_alone(init, kind, dtyp
     y = y * torch.tensor([1, 1e3]).reshape(-1, *[1] * len(op.y_shape))
     guess = init(op, y)
     assert (guess.h.shape, guess.x.shape) == (h.shape, x.shape)
-    assert (guess.h.dtype, guess.x.dtype) == (y.dtype, x.dtype if op.real_x else y.dtype)
+    field = dtype if kind in zoo.QUADRATIC else y.dtype
+    assert (guess.h.dtype, guess.x.dtype) == (field, x.dtype if op.real_x else field)
     assert_close(guess.h[1].norm(), guess.x[1].norm(), rtol=1e-3, atol=0)
     assert tb.metrics.relative_error(op, init(op, y[1]), guess.h[1], guess.x[1]) < 1e-3
 
@@ -131,3 +133,16 @@ def test_bad_arguments_are_named(init, kind, message):
     op, y, _, _ = zoo.instance(kind, torch.float32)
     with pytest.raises((ValueError, TypeError), match=message):
         init()(op, y)
+
+
+@zoo.double
+@pytest.mark.parametrize("weighting", ["optimal", "truncated", "plain", torch.sqrt])
+def test_the_phase_retrieval_start_is_the_top_eigenvector(dtype, weighting):
+    op, y, _, _ = tb.problems.phase_retrieval(8, 4000, dtype=dtype)
+    a, z = op.transform.matrix.numpy(), (y / y.mean()).numpy()
+    root = np.sqrt(500 * (1 if dtype.is_complex else 2))
+    weights = {"optimal": (z - 1) / (z + root - 1), "truncated": z * (z <= 9), "plain": z}
+    matrix = a.conj().T @ (weights.get(weighting, np.sqrt(z))[:, None] * a)
+    x = scipy.linalg.eigh(matrix, np.diag(np.sum(abs(a) ** 2, 0)))[1][:, -1]
+    x = x * np.sqrt(y.numpy().sum()) / np.linalg.norm(a @ x)
+    assert tb.metrics.relative_error(op, Spectral(weighting=weighting)(op, y), x) < 1e-8

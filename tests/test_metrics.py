@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+import scipy.optimize
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
@@ -24,7 +25,7 @@ def test_error_is_that_of_the_dense_lifted_matrices(kind, dtype, size, seed):
     assert float(relative_error(op, estimate, h, x)) == pytest.approx(expected, rel=1e-8)
 
 
-@zoo.every_kind
+@zoo.every_bilinear_kind
 @zoo.every_dtype
 def test_ambiguities_are_ignored_down_to_rounding(kind, dtype):
     op, y, h, x = zoo.instance(kind, dtype, (3,))
@@ -88,3 +89,54 @@ def test_bad_arguments_are_named():
         relative_error(op, (h, x), x, h)
     with pytest.raises(TypeError, match="estimate must be a pair"):
         relative_error(op, x, h, x)
+
+
+@pytest.mark.parametrize("kind", zoo.QUADRATIC)
+@zoo.double
+def test_quadratic_errors_ignore_the_phase_and_nothing_else(kind, dtype):
+    op, _, h, x = zoo.instance(kind, dtype)
+    turn = 1j if dtype.is_complex and kind != "quadratic" else -1
+    assert tb.metrics.relative_error(op, turn * x, x) < 1e-15
+    assert tb.metrics.relative_error(op, 2 * x, x=x) == pytest.approx(3)
+    assert tb.metrics.factor_errors(op, 2 * turn * x, h, x).x == pytest.approx(1)
+    assert tb.metrics.align(op, (None, turn * x), None, x).x.allclose(x)
+
+
+@pytest.mark.parametrize(("kernel", "signal"), [((5, 6), (5, 6)), ((2, 4, 5), (9, 8)), (4, (3, 9))])
+@pytest.mark.parametrize("lag", [1, -1])
+def test_circular_shifts_are_ignored(kernel, signal, lag):
+    op = tb.operators.BlindConvolution(kernel, signal, "circular")
+    h, x = zoo.factors(op, torch.float64, (3,))
+    h[..., [0, -1]] = 0
+    estimate = -2 * h.roll(lag, -1), x.roll(-lag, -1) / -2
+    assert op(*estimate).allclose(op(h, x))
+    assert tb.metrics.relative_error(op, estimate, h, x).max() < 1e-14
+    assert tb.metrics.relative_error(op, (h.roll(lag, -1), x), h, x).min() > 0.3
+
+
+@pytest.mark.parametrize("distance", [1e-6, 0.3, 5])
+def test_the_demixing_measures_against_scipy(distance):
+    op, _, h, x = tb.problems.blind_demixing(4, 3, 2, 20, dtype=torch.complex128)
+    found = [s * (z + distance * torch.randn_like(z)) for s, z in ((30j, h), (1 / 30j, x))]
+    fits = [
+        scipy.optimize.least_squares(
+            lambda a, i=i: np.r_[
+                found[0][i].numpy() / complex(*a) - h[i].numpy(),
+                found[1][i].numpy() * complex(*a) - x[i].numpy(),
+            ].view(float),
+            [0, 30],
+            ftol=1e-15,
+            xtol=1e-15,
+            gtol=None,
+        )
+        for i in range(2)
+    ]
+    expected = np.sqrt(sum(fit.cost for fit in fits))
+    assert tb.metrics.aligned_distance(op, found, h, x) == pytest.approx(expected, rel=1e-6)
+    alpha = torch.tensor([[complex(*fit.x)] for fit in fits], dtype=h.dtype)
+    peaks = (
+        abs(np.fft.fft(found[0] / alpha, 20, norm="ortho")).max(),
+        (op.right.matrix @ (alpha * found[1] - x)[..., None]).abs().max(),
+    )
+    np.testing.assert_allclose(tb.metrics.incoherence(op, found, h, x), peaks, rtol=1e-3)
+    assert tb.metrics.coherence(op, h) == pytest.approx(abs(np.fft.fft(h, 20)).max())

@@ -12,8 +12,8 @@ ROOT = Path(tb.__file__).parent
 LAYERS = [
     ["_checks", "_tensors"],
     ["linalg"],
-    ["operators", "priors"],
-    ["initializers", "metrics", "testing"],
+    ["operators", "priors", "losses"],
+    ["initializers", "_alignment", "metrics", "testing"],
     ["solvers"],
     ["baselines", "problems"],
     ["applications", "io"],

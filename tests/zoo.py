@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pytest
+import scipy.signal
 import torch
 
 import torchbilinear as tb
@@ -13,9 +14,15 @@ from torchbilinear.operators import (
     Ambiguity,
     BilinearEquations,
     BilinearOperator,
+    BlindConvolution,
+    BlindDemixing,
+    GainCalibration,
+    MaskedFourier,
     MatrixSensing,
     ParallelMRI,
+    PhaseRetrieval,
     ProductOperator,
+    Quadratic,
     Subspace,
 )
 from torchbilinear.solvers import (
@@ -75,6 +82,21 @@ def mri(mask, h, x, ndim):
     return np.expand_dims(mask, -ndim - 1) * kspace
 
 
+def demixing(codes, h, x):
+    spectra = np.fft.fft(h, codes.shape[-2], norm="ortho")
+    return (spectra * np.einsum("...smn,...sn->...sm", codes, x)).sum(-2)
+
+
+def convolution(h, x, mode, ndim):
+    axes = "ijk"[:ndim], "lmn"[:ndim], "opq"[:ndim]
+    signature = "({}),({})->({})".format(*map(",".join, axes))
+    return np.vectorize(lambda h, x: scipy.signal.convolve(x, h, mode), signature=signature)(h, x)
+
+
+def coded_diffraction(masks, _, x):
+    return abs(np.fft.fft2(masks * x[..., None, :, :], (5, 8), norm="ortho")) ** 2
+
+
 class Kind(NamedTuple):
     """`build` and `formula` take the tensors whose shapes are listed, the formula then h and x."""
 
@@ -130,7 +152,29 @@ KINDS = {
     ),
     "user": Kind([(64, 4), (64, 3)], UserOperator, lambda *z: product(*z)[..., ::-1]),
     "sources": Kind([(2, 128, 3), (2, 128, 2)], TwoSources, lambda *z: product(*z).sum(-2)),
+    "calibration": Kind(
+        [(24, 3, 4)],
+        GainCalibration,
+        lambda sensing, h, x: h[..., None, :] * np.einsum("...pmn,...n->...pm", sensing, x),
+    ),
+    "demixing": Kind([(2, 96, 2)], lambda codes: BlindDemixing(codes, 3), demixing),
+    "convolution": Kind(
+        [(7, 8, 3)],
+        lambda basis: BlindConvolution((2, 3), (7, 8), "same", signal_basis=basis),
+        lambda b, h, x: convolution(h, np.einsum("...ijk,...k->...ij", b, x), "same", 2),
+    ),
+    "phase": Kind(
+        [(64, 4)], PhaseRetrieval, lambda a, _, x: abs(product(a.conj(), a, x.conj(), x))
+    ),
+    "masked": Kind([(8, 2, 3)], lambda masks: MaskedFourier(masks, (5, 8)), coded_diffraction),
+    "quadratic": Kind(
+        [(96, 4), (96, 4)],
+        lambda a, b: Quadratic(BilinearEquations(a, b)),
+        lambda a, b, _, x: product(a, b, x, x),
+    ),
 }
+QUADRATIC = ["phase", "masked", "quadratic"]
+BILINEAR = [name for name in KINDS if name not in QUADRATIC]
 AUTOMATIC_ADJOINTS = ["matrix_free", "sensing_map", "user", "sources"]
 SOLVABLE = [name for name, kind in KINDS.items() if kind.solvable]
 
@@ -140,10 +184,11 @@ SOLVERS = {
     "momentum": lambda *args, **kw: GradientDescent(*args, step=0.15, momentum=0.4, **kw),
     "gauss_newton": GaussNewton,
     "als": AlternatingLeastSquares,
-    "sigibe": lambda max_iter=500, **kw: tb.baselines.sigibe(max_iter=max_iter, **kw),
+    "sigibe": lambda max_iter=1000, **kw: tb.baselines.sigibe(max_iter=max_iter, **kw),
 }
 
 every_kind = pytest.mark.parametrize("kind", KINDS)
+every_bilinear_kind = pytest.mark.parametrize("kind", BILINEAR)
 every_solvable_kind = pytest.mark.parametrize("kind", SOLVABLE)
 every_solver = pytest.mark.parametrize("solver", SOLVERS.values(), ids=SOLVERS)
 single = pytest.mark.parametrize("dtype", SINGLE, ids=["real", "complex"])
@@ -156,7 +201,7 @@ def pairs(kinds):
     """For slow tests: each operator with one solver, and each solver with two operators."""
     chosen = dict.fromkeys(
         [("cg", kind) for kind in kinds]
-        + [(name, kind) for name in SOLVERS for kind in ("sensing", "real_x")]
+        + [(name, kind) for name in SOLVERS for kind in ("real_x", "phase")]
     )
     cases = [pytest.param(SOLVERS[name], kind, id=f"{name}-{kind}") for name, kind in chosen]
     return pytest.mark.parametrize(("solver", "kind"), cases)
@@ -168,16 +213,23 @@ def tensors(kind, dtype, batch=(), device="cpu"):
 
 
 def factors(op, dtype, batch=(), device="cpu"):
-    return [
+    h, x = (
         torch.randn(*batch, *shape, dtype=dtype.to_real() if real else dtype, device=device)
         for shape, real in ((op.h_shape, op.real_h), (op.x_shape, op.real_x))
-    ]
+    )
+    if isinstance(op, BilinearOperator):
+        return h, x
+    return x.conj().clone() if isinstance(op, PhaseRetrieval) else x.clone(), x
+
+
+def measure(op, h, x):
+    return op(h, x) if isinstance(op, BilinearOperator) else op(x)
 
 
 def instance(kind, dtype, batch=(), *, shared=True, noise=0.0, device="cpu"):
     op = KINDS[kind].build(*tensors(kind, dtype, () if shared else batch, device))
     h, x = factors(op, dtype, batch, device)
-    y = op(h, x)
+    y = measure(op, h, x)
     if noise:
         y = y + noise * y.abs().mean() * torch.randn_like(y)
     return tb.problems.Instance(op, y, h, x)

@@ -55,6 +55,8 @@ def as_tensor(value: Any, name: str, device: torch.device | None = None) -> Tens
 
 
 def _from_array(value: Any, name: str) -> Tensor:
+    if isinstance(value, np.ndarray) and np.any(getattr(value, "mask", False)):
+        raise TypeError(f"{name} must not be a masked array: fill it, and pass weights=~mask")
     try:
         if isinstance(value, np.ndarray):
             # torch takes neither foreign byte orders, negative strides nor read-only memory.

@@ -1,7 +1,8 @@
 """Errors and alignment that ignore what the measurements cannot determine.
 
-An estimate is a `Solution`, an `Iterate` or a pair (h, x). Leading dimensions broadcast, and every
-function is differentiable.
+An estimate is a `Solution`, an `Iterate` or a pair (h, x). For a quadratic operator x alone serves,
+as the estimate and as the truth: `relative_error(op, solution, x)`. Leading dimensions broadcast,
+and every function is differentiable.
 """
 
 from typing import Any
@@ -10,54 +11,103 @@ import torch
 from torch import Tensor
 
 from torchbilinear import _checks as checks
-from torchbilinear._tensors import Array, as_tensor, common_dtype
-from torchbilinear.linalg.vectors import (
-    divide,
-    dot,
-    flatten,
-    inner,
-    magnitude,
-    norm,
-    spread,
-    sqrt,
+from torchbilinear._alignment import (
+    aligned_on_both,
+    aligned_on_x,
+    checked_pair,
+    lifted_error,
+    ordered,
 )
-from torchbilinear.operators.base import BilinearOperator, Factors
-from torchbilinear.operators.data import factors_of, prepare
+from torchbilinear._tensors import Array, common_dtype
+from torchbilinear.linalg.vectors import divide, dot, flatten, magnitude, norm, sqrt
+from torchbilinear.operators import BlindDemixing
+from torchbilinear.operators.base import Factors, Operator
+from torchbilinear.operators.data import prepare
 
-__all__ = ["align", "decibels", "factor_errors", "relative_error", "relative_residual"]
+__all__ = [
+    "align",
+    "aligned_distance",
+    "coherence",
+    "decibels",
+    "factor_errors",
+    "incoherence",
+    "relative_error",
+    "relative_residual",
+]
 
 
-def relative_error(op: BilinearOperator, estimate: Any, h: Array, x: Array) -> Tensor:
+def relative_error(
+    op: Operator, estimate: Any, h: Array | None = None, x: Array | None = None
+) -> Tensor:
     """‖ĥ x̂ᵀ − h xᵀ‖_F / ‖h xᵀ‖_F for each sample (...), against the true h and x.
 
     An operator with several scales has one such matrix for each, and their squared norms add up.
-    Where h and x can swap, the better order counts. No matrix is formed, and the result is accurate
-    down to rounding level. If h xᵀ is zero, the error is absolute.
+    Where h and x can swap or shift, the best order and shift count. No matrix is formed, and the
+    result is accurate down to rounding level. If h xᵀ is zero, the error is absolute.
     """
-    estimate, truth = _ordered(op, estimate, h, x)
-    return _error(op, estimate, truth).squeeze(-1)
+    return lifted_error(op, *ordered(op, estimate, h, x)).squeeze(-1)
 
 
-def align(op: BilinearOperator, estimate: Any, h: Array, x: Array) -> Factors:
+def align(op: Operator, estimate: Any, h: Array | None = None, x: Array | None = None) -> Factors:
     """The pair (ĥ/α, α·x̂) that is equivalent to the estimate, with α·x̂ closest to the true x.
 
-    If x̂ is orthogonal to x, α is 1. Where h and x can swap, the better order is taken first.
+    If x̂ is orthogonal to x, α is 1. For a quadratic operator it is a phase or a sign. The best
+    order and shift are taken first.
     """
-    return _aligned(op, *_ordered(op, estimate, h, x))
+    return aligned_on_x(op, *ordered(op, estimate, h, x))
 
 
-def factor_errors(op: BilinearOperator, estimate: Any, h: Array, x: Array) -> Factors:
+def factor_errors(
+    op: Operator, estimate: Any, h: Array | None = None, x: Array | None = None
+) -> Factors:
     """‖ĥ − h‖/‖h‖ and ‖x̂ − x‖/‖x‖ for each sample (...), after `align`."""
-    estimate, truth = _ordered(op, estimate, h, x)
-    errors = map(_distance, _aligned(op, estimate, truth), truth, op._shapes.values())
-    return Factors(*errors)
+    estimate, truth = ordered(op, estimate, h, x)
+    return Factors(
+        *map(_distance, aligned_on_x(op, estimate, truth), truth, (op.h_shape, op.x_shape))
+    )
 
 
-def relative_residual(op: BilinearOperator, estimate: Any, y: Array) -> Tensor:
+def aligned_distance(
+    op: Operator, estimate: Any, h: Array | None = None, x: Array | None = None
+) -> Tensor:
+    """Dong and Shi's distance (...): √Σᵢ min_α (‖ĥᵢ/α − hᵢ‖² + ‖α·x̂ᵢ − xᵢ‖²)/(‖hᵢ‖² + ‖xᵢ‖²).
+
+    The sum is over the sources, or whatever else has its own scale.
+    """
+    estimate, truth = ordered(op, estimate, h, x)
+    found, true = (
+        torch.cat([g.split(z) for g, z in zip(op._groups().values(), pair, strict=True)], -1)
+        for pair in (aligned_on_both(op, estimate, truth), truth)
+    )
+    scale = magnitude(true)
+    gap, true = (found - true) / scale, true / scale
+    return sqrt(divide(dot(gap, gap), dot(true, true)).sum((-2, -1)))
+
+
+def incoherence(op: BlindDemixing, estimate: Any, h: Array, x: Array) -> Factors:
+    """max|DFT(ĥᵢ/αᵢ)| and max|codes[i]·(αᵢ·x̂ᵢ − xᵢ)| over sources and measurements, each (...).
+
+    αᵢ is that of `aligned_distance`. Dong and Shi show that Wirtinger flow keeps both small.
+    """
+    estimate, truth = ordered(checks.instance(op, "op", BlindDemixing), estimate, h, x)
+    found = aligned_on_both(op, estimate, truth)
+    return Factors(
+        *(z.abs().amax((-2, -1)) for z in (op.left(found.h), op.right(found.x - truth.x)))
+    )
+
+
+def coherence(op: BlindDemixing, h: Array) -> Tensor:
+    """μ = √m·max|DFT(hᵢ)|/‖hᵢ‖ over sources and frequencies (...), from 1 to √K."""
+    spectra = checks.instance(op, "op", BlindDemixing).left(h)
+    spectra = spectra / magnitude(spectra)
+    return spectra.shape[-1] ** 0.5 * divide(spectra.abs(), norm(spectra)).amax((-2, -1))
+
+
+def relative_residual(op: Operator, estimate: Any, y: Array) -> Tensor:
     """‖op(ĥ, x̂) − y‖/‖y‖ for each sample (...), which needs no ground truth."""
-    h, x = _tensors(op, factors_of(estimate, "estimate"), "estimate's ")
-    op, y = prepare(op, y, h, x)
-    fitted = op(h, x)
+    pair = checked_pair(op, estimate, "estimate's ")
+    op, y = prepare(op, y, *pair, read=False)
+    fitted = op(*(getattr(pair, name) for name in op._shapes))
     checks.broadcast(
         estimate=checks.batch_of(fitted, op.y_shape, "y"), y=checks.batch_of(y, op.y_shape, "y")
     )
@@ -69,68 +119,6 @@ def decibels(error: Tensor) -> Tensor:
     error = torch.as_tensor(error)
     error = error.to(common_dtype([error.dtype]))
     return 20 * error.clamp_min(torch.finfo(error.dtype).tiny).log10()
-
-
-def _tensors(op: BilinearOperator, pair: Any, prefix: str, device: Any = None) -> Factors:
-    blocks = []
-    for (name, shape), z in zip(
-        checks.instance(op, "op", BilinearOperator)._shapes.items(), pair, strict=True
-    ):
-        blocks.append(as_tensor(z, prefix + name, device))
-        checks.batch_of(blocks[-1], shape, prefix + name)
-    return Factors(*blocks)
-
-
-def _ordered(op: BilinearOperator, estimate: Any, h: Array, x: Array) -> tuple[Factors, Factors]:
-    """Estimate and truth in one dtype and batch shape, the estimate swapped if that is better."""
-    found = _tensors(op, factors_of(estimate, "estimate"), "estimate's ")
-    given = [*found, *_tensors(op, (h, x), "", found.h.device)]
-    names, shapes = ["estimate's h", "estimate's x", "h", "x"], [*op._shapes.values()] * 2
-    batch = checks.broadcast(
-        **dict(zip(names, map(checks.batch_of, given, shapes, names), strict=True))
-    )
-    dtype = common_dtype(z.dtype for z in given)
-    given = [z.to(dtype).expand((*batch, *shape)) for z, shape in zip(given, shapes, strict=True)]
-    found, truth = Factors(*given[:2]), Factors(*given[2:])
-    if op.ambiguity.swap:
-        swapped = Factors(found.x, found.h)
-        better = spread(_error(op, swapped, truth) < _error(op, found, truth), len(op.x_shape))
-        found = Factors(*(torch.where(better, *pair) for pair in zip(swapped, found, strict=True)))
-    return found, truth
-
-
-def _grouped(op: BilinearOperator, pair: Factors) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """h and x as (..., groups, entries) of order one, and the magnitudes they were divided by."""
-    groups = op._groups()
-    h, x = groups["h"].split(pair.h), groups["x"].split(pair.x)
-    size_h, size_x = (magnitude(flatten(z, 2)).unsqueeze(-1) for z in (h, x))
-    return h / size_h, x / size_x, size_h, size_x
-
-
-def _error(op: BilinearOperator, estimate: Factors, truth: Factors) -> Tensor:
-    found_h, found_x, found_size_h, found_size_x = _grouped(op, estimate)
-    h, x, size_h, size_x = _grouped(op, truth)
-    found_x = found_x * ((found_size_h / size_h) * (found_size_x / size_x))
-    # With ĥ = αh + rest, the difference is h(αx̂ − x)ᵀ + rest·x̂ᵀ. These terms are orthogonal, so
-    # their squared norms add with no cancellation.
-    alpha = divide(inner(h, found_h), dot(h, h))
-    rest, gap = found_h - alpha * h, alpha * found_x - x
-    error = (dot(h, h) * dot(gap, gap) + dot(rest, rest) * dot(found_x, found_x)).sum(-2)
-    size = (dot(h, h) * dot(x, x)).sum(-2)
-    absolute = sqrt(error) * (size_h * size_x).squeeze(-1).masked_fill(size != 0, 0)
-    return sqrt(divide(error, size)) + absolute
-
-
-def _aligned(op: BilinearOperator, estimate: Factors, truth: Factors) -> Factors:
-    found_h, found_x, found_size_h, found_size_x = _grouped(op, estimate)
-    _, x, _, size_x = _grouped(op, truth)
-    alpha = divide(inner(found_x, x), dot(found_x, found_x))
-    alpha = torch.where(alpha == 0, found_size_x / size_x, alpha)
-    groups = op._groups()
-    return Factors(
-        groups["h"].merge(found_h / alpha * (found_size_h * (found_size_x / size_x))),
-        groups["x"].merge(found_x * alpha * size_x),
-    )
 
 
 def _distance(found: Tensor, truth: Tensor, shape: tuple[int, ...]) -> Tensor:

@@ -6,12 +6,14 @@ steers the steps as well, so that the solver converges to the regularised optimu
 
 from collections.abc import Callable
 
+import torch
 from torch import Tensor
 
 from torchbilinear import _checks as checks
 from torchbilinear.linalg.module import TensorModule
+from torchbilinear.linalg.vectors import abs2, divide, flatten, sqrt
 
-__all__ = ["NonNegative", "Projection", "Proximal"]
+__all__ = ["L1", "BoundedGains", "NonNegative", "Projection", "Proximal", "Sparse"]
 
 
 class Proximal(TensorModule):
@@ -38,3 +40,61 @@ class NonNegative(Proximal):
 
     def forward(self, z: Tensor, step: Tensor | None = None) -> Tensor:
         return z.real.clamp_min(0).to(z.dtype)
+
+
+class Sparse(Proximal):
+    """The constraint that at most `count` entries are not zero, among the last `ndim` axes."""
+
+    def __init__(self, count: int, ndim: int = 1) -> None:
+        super().__init__()
+        self.count, self.ndim = checks.count(count, "count"), checks.count(ndim, "ndim")
+
+    def forward(self, z: Tensor, step: Tensor | None = None) -> Tensor:
+        flat = flatten(z, self.ndim)
+        kept = flat.detach().abs().topk(min(self.count, flat.shape[-1])).indices
+        return torch.zeros_like(flat).scatter(-1, kept, flat.gather(-1, kept)).reshape(z.shape)
+
+
+class L1(Proximal):
+    """R(z) = weight·Σ|z|, in the units of the data. Fix the scale of the other factor with it."""
+
+    def __init__(self, weight: float) -> None:
+        super().__init__()
+        self.weight = checks.number(weight, "weight")
+
+    def forward(self, z: Tensor, step: Tensor) -> Tensor:
+        size = sqrt(abs2(z))
+        return z * divide((size - self.weight * step).clamp_min(0), size)
+
+
+class BoundedGains(Proximal):
+    """The constraint that z is real, |z − 1| ≤ deviation, and its last `ndim` axes average 1."""
+
+    def __init__(self, deviation: float, ndim: int = 1) -> None:
+        super().__init__()
+        self.deviation, self.ndim = (
+            checks.number(deviation, "deviation"),
+            checks.count(ndim, "ndim"),
+        )
+
+    def forward(self, z: Tensor, step: Tensor | None = None) -> Tensor:
+        excess, rho = flatten(z.real, self.ndim) - 1, self.deviation
+        shifted = excess - clipping_shift(excess, -rho, rho, total=0)
+        return (1 + shifted.clamp(-rho, rho)).reshape(z.shape).to(z.dtype)
+
+
+def clipping_shift(z: Tensor, low: float, high: float, total: float) -> Tensor:
+    """The τ (..., 1) at which the entries of z − τ, clipped to [low, high], add up to `total`.
+
+    That sum is piecewise linear in τ, with a knot wherever an entry leaves or meets a bound.
+    """
+    knots, order = torch.cat([z - high, z - low], -1).sort(stable=True)
+    unclipped = (
+        torch.where(order < z.shape[-1], 1, -1).cumsum(-1).narrow(-1, 0, 2 * z.shape[-1] - 1)
+    )
+    drops = unclipped * knots.diff()
+    needed = z.shape[-1] * high - total - (drops.cumsum(-1) - drops)
+    walked = torch.minimum(needed.clamp_min(0), drops) / unclipped.clamp_min(1)
+    # Stretches without unclipped entries are crossed in full while the sum is still too large.
+    walked = walked + knots.diff() * ((unclipped == 0) & (needed > 0))
+    return knots.narrow(-1, 0, 1) + walked.sum(-1, keepdim=True)

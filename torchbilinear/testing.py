@@ -8,14 +8,21 @@ from torch import Tensor
 
 from torchbilinear import _checks as checks
 from torchbilinear._tensors import gaussian, seeded
+from torchbilinear.linalg.maps import Identity
 from torchbilinear.linalg.vectors import epsilon, magnitude, norm
-from torchbilinear.operators.base import BilinearOperator
+from torchbilinear.operators import (
+    BilinearOperator,
+    Operator,
+    PhaseRetrieval,
+    ProductOperator,
+    Quadratic,
+)
 from torchbilinear.operators.probing import accepts, adapted, run_plain
 
 __all__ = ["check_operator"]
 
 
-def check_operator(op: BilinearOperator, *, tol: float | None = None, seed: int = 0) -> None:
+def check_operator(op: Operator, *, tol: float | None = None, seed: int = 0) -> None:
     """Raise an `AssertionError` that names the first rule that the operator breaks.
 
     On seeded random inputs, complex ones wherever the operator takes them, it checks that
@@ -26,11 +33,15 @@ def check_operator(op: BilinearOperator, *, tol: float | None = None, seed: int 
       also under `inference_mode`;
     - the declared ambiguities hold, and the solvers' fast path computes the same operator.
 
+    Of a quadratic operator it checks the bilinear operator or the linear map that it is made of.
+
     Args:
         tol: The relative error allowed; by default 3e-4 in single precision and 1e-8 in double.
         seed: Picks the inputs.
     """
-    checks.instance(op, "op", BilinearOperator)
+    if isinstance(op, PhaseRetrieval):
+        op = ProductOperator(Identity(()), op.transform, real_x=bool(op.real_x))
+    op = checks.instance(op.op if isinstance(op, Quadratic) else op, "op", BilinearOperator)
     generator = seeded(checks.count(seed, "seed", 0))
     tol = None if tol is None else checks.number(tol, "tol", positive=True)
     try:
@@ -74,9 +85,9 @@ class _Trial:
             self.linearity(name)
             self.adjoint(name)
         self.ambiguities()
-        left, core, right = self.op._split()
+        maps, core = self.op._split(self.dtype)
         self.close(
-            core.forward(left.forward(self.h), right.forward(self.x)),
+            core.forward(maps["h"].forward(self.h), maps["x"].forward(self.x)),
             self.y,
             "forward must be what the operator's linear maps compute, as solvers use those",
         )
@@ -130,6 +141,13 @@ class _Trial:
         self.close(op.forward(h * alpha, x / alpha), self.y, rule)
         if op.ambiguity.swap:
             self.close(op.forward(x, h), self.y, "ambiguity.swap must leave forward unchanged")
+        for dim in range(-op.ambiguity.shift, 0):
+            h = h.index_fill(dim, torch.tensor([h.shape[dim] - 1], device=h.device), 0)
+            if h.any():
+                shifted = op.forward(h.roll(1, dim), x.roll(-1, dim))
+                self.close(
+                    shifted, op.forward(h, x), "ambiguity.shift must leave forward unchanged"
+                )
 
     def along(self, name: str) -> Callable[[Tensor], Tensor]:
         op = self.op

@@ -3,7 +3,15 @@
 import argparse
 import importlib
 
-NAMES = ["sigibe", "equations", "mri"]
+NAMES = [
+    "sigibe",
+    "equations",
+    "mri",
+    "calibration",
+    "demixing",
+    "deconvolution",
+    "phase_retrieval",
+]
 
 parser = argparse.ArgumentParser(prog="scripts/reproduce", description=__doc__)
 parser.add_argument("name", choices=NAMES)

@@ -1,12 +1,16 @@
 """What the experiments share: data, tables and plots."""
 
 import os
+import resource
 import sys
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+import torch
 from matplotlib.figure import Figure
+from PIL import Image, ImageOps
 from torch import Tensor
 
 ROOT = Path(__file__).resolve().parents[2]
@@ -20,6 +24,25 @@ def data(name: str) -> Path:
     if not path.exists():
         sys.exit(f"{path} is missing: set TORCHBILINEAR_DATA (see docs/development.md)")
     return path
+
+
+def photograph(name: str, size: int, mode: str = "L") -> Tensor:
+    """The central square of an image, as (size, size) or (size, size, 3) with values in [0, 1]."""
+    with Image.open(data(f"images/{name}.png")) as image:
+        square = ImageOps.fit(image.convert(mode), (size, size), Image.Resampling.LANCZOS)
+    return torch.tensor(np.array(square)) / 255
+
+
+def peak_memory() -> str:
+    return f"{resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20:.2f} GiB"
+
+
+def curve(measure: Callable[..., Any], solve: Callable[..., Any], problem: Any) -> Tensor:
+    """measure(op, iterate, h, x) at each iteration, along the first dimension."""
+    op, y, h, x = problem
+    values: list[Any] = []
+    solve(op, y, callback=lambda iterate: values.append(measure(op, iterate, h, x)))
+    return torch.stack([torch.stack(v) if isinstance(v, tuple) else v for v in values])
 
 
 def share(flags: Tensor) -> float:

@@ -72,6 +72,28 @@ def test_a_mask_hides_samples(scan):
     assert_close(masked.image, reconstruct_mri(scan).image)
 
 
+def test_rounding_errors_are_not_samples(scan):
+    again = scans.transform(scans.transform(scan, 2, np.fft.ifftn), 2).astype(np.complex64)
+    assert (again != 0).mean() > 0.9
+    assert (
+        scans.score(reconstruct_mri(again).image, reconstruct_mri(scan).image.abs().numpy()) < 1e-3
+    )
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (lambda k: k * scans.lattice((48, 40), (1, 2), 0), "size 40 has no two neighbouring"),
+        (lambda k: k[None], "size 6 does not look like k-space"),
+        (lambda k: np.moveaxis(k, 0, -1)[None], "size 6 does not look like k-space"),
+    ],
+)
+def test_doubtful_layouts_get_a_warning(scan, change, message):
+    with pytest.warns(UserWarning, match=message) as caught:
+        reconstruct_mri(change(scan))
+    assert caught[0].filename == __file__
+
+
 def test_a_full_scan_comes_back_as_it_is():
     full = scans.phantom((24, 24), 3).astype(np.complex128)
     np.testing.assert_allclose(reconstruct_mri(full).image.abs(), scans.combined(full), atol=1e-12)

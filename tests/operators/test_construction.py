@@ -43,7 +43,7 @@ def test_swap_is_declared_only_where_it_will_always_hold():
     assert BilinearEquations(A, A.clone()).ambiguity.swap
     assert BilinearEquations(p := nn.Parameter(A), p).ambiguity.swap
     assert not BilinearEquations(nn.Parameter(A), nn.Parameter(A)).ambiguity.swap
-    assert not BilinearEquations(A, A + 1).ambiguity.swap
+    assert not BilinearEquations(A, torch.randn_like(A)).ambiguity.swap
     assert not BilinearEquations(A, A, real_x=True).ambiguity.swap
 
 
@@ -106,6 +106,10 @@ USER_FORMULAS = {
     "only_real": lambda op, h, x: torch.fft.rfft((h @ op.a.T) * (x @ op.b.T)),
     "only_real_h": lambda op, h, x: torch.fft.rfft(h, 126) * (x @ op.b.T.to(x.dtype)),
     "real_and_complex_tensors": lambda op, h, x: op.c * (h @ op.a.T) * (x @ op.b.T),
+    "real_part": lambda op, h, x: (
+        torch.fft.ifft(torch.fft.fft(h @ op.a.T)).real * (x @ op.b.T).real
+    ),
+    "mixed_matrices": lambda op, h, x: (h @ (op.c[:, None] * op.a).T) * (x @ op.b.T),
     "real_result": lambda op, h, x: torch.fft.irfft(torch.fft.rfft(h @ op.a.T)) * (x @ op.b.T),
 }
 
@@ -124,3 +128,21 @@ def test_a_users_forward_need_not_mix_dtypes(formula, dtype):
     y = op(h, x)
     assert tb.metrics.relative_error(op, tb.solve(op, y), h, x) < 1e-4
     assert_close(zoo.real_inner(op.adjoint_h(y, x), h), zoo.real_inner(y, y))
+
+
+def test_a_conjugating_forward_gets_a_warning():
+    class Mine(zoo.UserOperator):
+        def forward(self, h, x):
+            return (h @ self.a.T) * (x @ self.b.T).conj()
+
+    op = Mine(*zoo.tensors("user", torch.complex64))
+    with pytest.warns(UserWarning, match="conjugates x"):
+        tb.solve(op, op(*zoo.factors(op, torch.complex64)))
+
+
+def test_hidden_symmetries_are_found():
+    a, m = torch.randn(100, 6), torch.randn(100, 6, 6)
+    for op in (BilinearEquations(a, a * torch.randn(100, 1)), MatrixSensing(m + m.mT)):
+        h, x = torch.randn(2, 10, 6)
+        assert tb.metrics.relative_error(op, tb.solve(op, op(h, x)), h, x).max() < 1e-4
+    assert not MatrixSensing(m + 1.01 * m.mT).ambiguity.swap

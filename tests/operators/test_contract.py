@@ -12,17 +12,18 @@ from torch.testing import assert_close
 import torchbilinear as tb
 from tests import zoo
 
-pytestmark = zoo.every_kind
-
 
 @zoo.every_dtype
 @pytest.mark.parametrize("op_batch", [(), (2,)], ids=["shared", "per_sample"])
+@zoo.every_kind
 def test_forward_is_the_formula_and_passes_the_checks(kind, dtype, op_batch):
     data = zoo.tensors(kind, dtype, op_batch)
     op = zoo.KINDS[kind].build(*data)
     h, x = zoo.factors(op, dtype, (3, 1))
-    y = op(h, x[0])
-    expected = zoo.KINDS[kind].formula(*(z.numpy() for z in (*data, h, x[0])))
+    y = zoo.measure(op, h, x[0] if kind in zoo.BILINEAR else x)
+    expected = zoo.KINDS[kind].formula(
+        *(z.numpy() for z in (*data, h, x[0] if kind in zoo.BILINEAR else x))
+    )
     assert np.linalg.norm(y.numpy() - expected) < 30 * torch.finfo(dtype).eps * np.linalg.norm(y)
     assert y.dtype.to_real() == dtype.to_real()
     assert op.batch_shape == (op_batch if zoo.KINDS[kind].per_sample else ())
@@ -31,6 +32,7 @@ def test_forward_is_the_formula_and_passes_the_checks(kind, dtype, op_batch):
 
 
 @pytest.mark.parametrize("mode", [torch.enable_grad, torch.no_grad, torch.inference_mode])
+@zoo.every_bilinear_kind
 def test_adjoints_are_the_dense_conjugate_transposes(kind, mode):
     data = zoo.tensors(kind, torch.complex128)
     op = zoo.KINDS[kind].build(*data)
@@ -48,6 +50,7 @@ def test_adjoints_are_the_dense_conjugate_transposes(kind, mode):
 
 
 @zoo.double
+@zoo.every_bilinear_kind
 def test_fixing_a_factor_gives_a_linear_map(kind, dtype):
     op, y, h, x = zoo.instance(kind, dtype, (2,))
     for fixed, z in ((op.fix_h(h), x), (op.fix_x(x), h)):
@@ -58,6 +61,7 @@ def test_fixing_a_factor_gives_a_linear_map(kind, dtype):
 
 
 @zoo.single
+@zoo.every_bilinear_kind
 def test_curvature_estimates_the_diagonal_of_the_normal_matrix(kind, dtype):
     op, y, h, x = zoo.instance(kind, dtype)
     c_h, c_x = op.curvature(y)(h, x)
@@ -80,6 +84,7 @@ CASTS = {
 @zoo.single
 @pytest.mark.parametrize("name", CASTS)
 @pytest.mark.filterwarnings("ignore:Complex modules are a new feature")
+@zoo.every_kind
 def test_casts_change_precision_and_nothing_else(kind, dtype, name):
     op, y, h, x = zoo.instance(kind, dtype)
     cast, precision = CASTS[name]
@@ -88,29 +93,32 @@ def test_casts_change_precision_and_nothing_else(kind, dtype, name):
         assert after.dtype == (precision.to_complex() if dtype.is_complex else precision)
         assert_close(after, before, check_dtype=False)
     # Lightning's "64-true" casts the module and leaves complex data single.
-    assert changed(h, x).dtype.to_real() == precision
-    assert_close(changed(h, x), y, check_dtype=False, rtol=1e-4, atol=1e-4)
+    assert zoo.measure(changed, h, x).dtype.to_real() == precision
+    assert_close(zoo.measure(changed, h, x), y, check_dtype=False, rtol=1e-4, atol=1e-4)
 
 
 @pytest.mark.parametrize("half", [torch.bfloat16, torch.float16])
+@zoo.every_kind
 def test_true_half_precision_is_refused_by_name(kind, half):
     op, y, h, x = zoo.instance(kind, torch.complex64)
     with pytest.raises(TypeError, match=f"{half}: true half precision"):
         nn.Sequential(op).to(half)
-    with pytest.raises(TypeError, match=f"h must be .* got {half}"):
-        op(h.real.to(half), x)
-    assert_close(op(h, x), y)
+    with pytest.raises(TypeError, match=f"x must be .* got {half}"):
+        zoo.measure(op, h, x.real.to(half))
+    assert_close(zoo.measure(op, h, x), y)
 
 
+@zoo.every_kind
 def test_tensors_are_buffers_that_load_with_weights_only(kind):
     op, y, h, x = zoo.instance(kind, torch.complex64)
     assert not list(op.parameters())
     torch.save(op.state_dict(), file := io.BytesIO())
     other = zoo.instance(kind, torch.complex64).op
     other.load_state_dict(torch.load(io.BytesIO(file.getvalue()), weights_only=True))
-    assert_close(other(h, x), y)
+    assert_close(zoo.measure(other, h, x), y)
 
 
+@zoo.every_bilinear_kind
 def test_wrong_shapes_are_named(kind):
     op, y, h, x = zoo.instance(kind, torch.complex64, (2,))
     with pytest.raises(ValueError, match="h must have shape"):

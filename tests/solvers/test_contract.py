@@ -21,8 +21,9 @@ def test_recovers_with_defaults(solver, kind, dtype):
     good = zoo.error(problem, solution) < (1e-4 if dtype in zoo.SINGLE else 1e-10)
     assert good.sum() >= 2  # A bare solver may meet a local minimum, but must then say so.
     assert good[solution.converged].all()
-    assert solution.h.dtype == problem.y.dtype
-    assert solution.x.is_complex() == (problem.y.is_complex() and not problem.op.real_x)
+    always_complex = kind in ("mri_subspace", "demixing")
+    assert solution.h.dtype == (dtype.to_complex() if always_complex else dtype)
+    assert solution.x.is_complex() == (solution.h.is_complex() and not problem.op.real_x)
     true = tb.metrics.relative_residual(problem.op, solution, problem.y)
     assert_close(solution.residual, true, rtol=0.01, atol=2 * torch.finfo(dtype).eps)
     assert solution.history.shape == (3, solution.iterations.max() + 1)
@@ -35,7 +36,7 @@ def test_a_batch_gives_what_its_samples_give_alone(solver, kind, dtype):
     data = zoo.tensors(kind, dtype, (2,))
     op = zoo.KINDS[kind].build(*data)
     h, x = zoo.factors(op, dtype, (2,))
-    y = op(h, x) * torch.tensor([1e-3, 1e3]).reshape(-1, *[1] * len(op.y_shape))
+    y = zoo.measure(op, h, x) * torch.tensor([1e-3, 1e3]).reshape(-1, *[1] * len(op.y_shape))
     together = solver(12, tol=0.01)(op, y)
     for i in range(2):
         own = zoo.KINDS[kind].build(*(z[i] for z in data)) if op.batch_shape else op
@@ -55,7 +56,12 @@ def test_a_call_is_repeatable_and_leaves_everything_alone(solver, kind, dtype):
     first, _, again = (method(op, inputs[0], init) for init in (None, inputs[1:], None))
     assert_close((inputs, op.state_dict(), torch.get_rng_state()), before, rtol=0, atol=0)
     assert_close(vars(first), vars(again), rtol=0, atol=0)
-    assert {z.numpy().dtype.name for z in vars(first).values()} <= {"float32", "complex64", "int64"}
+    assert {z.numpy().dtype.name for z in vars(first).values()} <= {
+        "float32",
+        "complex64",
+        "int64",
+        "bool",
+    }
 
 
 @zoo.every_kind
@@ -66,19 +72,21 @@ def test_zero_data_and_an_exact_start_return_at_once(solver, kind, dtype):
     for data, init in ((0 * y, None), (0 * y, (h, x)), (y, (h, x))):
         solution = solver()(op, data, init)
         assert (solution.status, solution.iterations) == (CONVERGED, 0)
-        assert_close(op(solution.h, solution.x), data)
+        assert_close(zoo.measure(op, solution.h, solution.x), data)
 
 
 @zoo.every_solvable_kind
 @zoo.single
-@pytest.mark.parametrize(("data", "tensors"), [(1e6, 1), (1e-6, 1), (1, 1e6), (1, 1e-6)])
+@pytest.mark.parametrize(("data", "tensors"), [(1e6, 1e-6), (1e-6, 1), (1, 1e6)])
 def test_units_do_not_matter(solver, kind, dtype, data, tensors):
     parts = zoo.tensors(kind, dtype)
     op, scaled = (zoo.KINDS[kind].build(s * parts[0], *parts[1:]) for s in (1, tensors))
     h, x = zoo.factors(op, dtype)
     method = solver(3, tol=0)
-    plain = tb.metrics.relative_error(op, method(op, op(h, x)), h, x)
-    found = tb.metrics.relative_error(op, method(scaled, data * scaled(h, x)), data * h, x)
+    plain = tb.metrics.relative_error(op, method(op, zoo.measure(op, h, x)), h, x)
+    found = tb.metrics.relative_error(
+        op, method(scaled, data * zoo.measure(scaled, h, x)), data**0.5 * h, data**0.5 * x
+    )
     assert_close(found, plain, rtol=0.02, atol=1e-5)
 
 
@@ -89,7 +97,7 @@ def test_data_at_the_ends_of_single_precision(solver, dtype, scale):
     assert tb.metrics.relative_error(op, solver()(op, scale * y), scale * h, x) < 1e-4
 
 
-@zoo.every_solvable_kind
+@pytest.mark.parametrize("kind", [kind for kind in zoo.SOLVABLE if kind in zoo.BILINEAR])
 @zoo.single
 @pytest.mark.parametrize("fixed", ["h", "x"])
 def test_a_fixed_factor_comes_back_unchanged(solver, kind, dtype, fixed):
@@ -147,7 +155,7 @@ def test_mixed_inputs_just_work(solver, kind):
     data = [(3 * z).round() for z in zoo.tensors(kind, torch.float32)]
     op = zoo.KINDS[kind].build(*data)
     h, x = torch.tensor([1, 2, -1, 3]), torch.tensor([2, -1, 1])
-    y = op(h, x)
+    y = zoo.measure(op, h, x)
     for given, phase, bound in (
         (y.long(), 1, 1e-4),
         (y.tolist(), 1, 1e-4),

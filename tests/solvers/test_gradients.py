@@ -20,7 +20,7 @@ def leaves(kind, dtype, noise=0.05):
     data = zoo.tensors(kind, dtype)
     op = zoo.KINDS[kind].build(*data)
     h, x = zoo.factors(op, dtype, (2,))
-    y = op(h, x)
+    y = zoo.measure(op, h, x)
     y = y + noise * y.abs().mean() * torch.randn_like(y)
     return [z.requires_grad_() for z in (y, *data)], h, x
 
@@ -76,9 +76,12 @@ def test_checkpointed_gradients_are_the_unrolled_ones(solver, kind):
 @zoo.double
 def test_implicit_gradients_are_the_unrolled_ones_at_convergence(kind, dtype):
     problem, method = (kind, *leaves(kind, dtype)), ConjugateGradient(120, tol=0)
-    unrolled = gradients(*problem, method)
+    unrolled, loss = (
+        gradients(*problem, method),
+        "amplitude" if kind in ("phase", "masked") else None,
+    )
     assert distance(gradients(*problem, method, backward="implicit"), unrolled) < 1e-7
-    assert distance(gradients(*problem, tb.solve, noise=0.1), unrolled) < 1e-4
+    assert distance(gradients(*problem, tb.solve, noise=0.1, loss=loss), unrolled) < 1e-4
 
 
 @zoo.every_solver
@@ -164,7 +167,7 @@ def test_gradients_are_finite_at_zero_data_and_at_an_exact_start(solver, kind, b
     inputs, h, x = leaves(kind, torch.complex64, noise=0)
     op, y = zoo.KINDS[kind].build(*inputs[1:]), inputs[0]
     x[0, 0] = 0  # A dark pixel.
-    y = y - y.detach() + op(h, x).detach()
+    y = y - y.detach() + zoo.measure(op, h, x).detach()
     method = solver(2, tol=0 if backward == "unrolled" else None, backward=backward)
     if not zoo.KINDS[kind].solvable:
         method.tol = 0

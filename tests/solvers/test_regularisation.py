@@ -89,6 +89,17 @@ def test_a_prior_makes_up_for_missing_measurements(solver, wrap):
     assert tb.metrics.relative_error(op, solution, h, x * support) < 1e-4
 
 
+def test_the_start_takes_the_sign_that_suits_a_constraint():
+    op, _, h, x = tb.problems.bilinear_equations(8, 4, 64, batch=30)
+    assert ConjugateGradient(prior_x=tb.priors.NonNegative())(op, op(h, x.abs())).converged.all()
+
+
+def test_missing_data_need_only_a_zero_weight():
+    op, y, h, x = zoo.instance("equations", D)
+    y[::8] = torch.nan
+    assert tb.metrics.relative_error(op, tb.solve(op, y, weights=y.isfinite()), h, x) < 1e-10
+
+
 def test_priors_see_the_users_units():
     op, y, h, _ = zoo.instance("equations", D)
     box = tb.priors.Projection(lambda z: z.clamp(-1e5, 1e5))

@@ -1,6 +1,7 @@
 """Parallel MRI without calibration: the image and the coil maps, estimated together."""
 
 import math
+import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -18,6 +19,7 @@ from torchbilinear.applications.kspace import (
     noise_to_signal,
     require_layout,
     sampling_mask,
+    warn_if_doubtful,
 )
 from torchbilinear.linalg import Fourier
 from torchbilinear.linalg.vectors import abs2, divide, magnitude, norm
@@ -31,6 +33,7 @@ _COARSE_SIZE, _COARSE_STEPS = 64, 10
 _FINE_STEPS, _SETTLED = 8, 0.025
 """The most steps on the full grid, and the relative change of the image that ends them."""
 
+_POOR_FIT, _NO_FIT = 0.35, 0.95
 _INNER_STEPS = 10
 _EDGE = 0.05
 """Differences between neighbours above this share of the image's level count as edges."""
@@ -69,12 +72,12 @@ def reconstruct_mri(
 
     Args:
         kspace: Centred Cartesian data (coils, *grid) in 2-D or 3-D, zero where not sampled.
-        mask: The samples to use (*grid); by default all that are not zero.
+        mask: The samples to use (*grid); by default all that are not zero, to rounding.
         regularization: A factor on the automatic penalties. More is smoother.
         progress: Show a progress bar.
 
     Raises:
-        FloatingPointError: If the iteration diverges.
+        FloatingPointError: If the iteration diverges, or fits nothing.
     """
     checks.number(regularization, "regularization", positive=True)
     kspace = checked_kspace(kspace)
@@ -85,12 +88,24 @@ def reconstruct_mri(
         scale = scale * norm(y.flatten() / scale)
         y = y / scale
         require_layout(y)
+        warn_if_doubtful(y, mask)
         with reporting(None, progress, "MRI", None) as report:
             for step, solution in enumerate(_iterates(y, mask, regularization), 1):
                 if solution.status == Status.DIVERGED:
                     raise FloatingPointError(f"the reconstruction diverged in step {step}")
                 if report is not None:
                     report(Iterate(step, solution.h, solution.x, solution.residual))
+        if solution.residual > _NO_FIT:
+            raise FloatingPointError(
+                f"the model explains none of kspace (residual {solution.residual:.2f}); "
+                "check its layout and the regularization"
+            )
+        if solution.residual > _POOR_FIT:
+            warnings.warn(
+                f"The residual is {solution.residual:.2f}. Unless the scan is that noisy, "
+                "it is not centred k-space of shape (coils, *grid).",
+                stacklevel=3,
+            )
         return _assemble(kspace, mask, solution, scale)
 
 

@@ -3,6 +3,7 @@
 import gc
 import importlib
 import sys
+import warnings
 from collections.abc import Sequence
 
 from torchbilinear.cli.arguments import parse
@@ -15,7 +16,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
     try:
         command, options = parse(sys.argv[1:] if arguments is None else arguments)
         _import_torch()
-        importlib.import_module(f"torchbilinear.cli.{command}").run(**options)
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_: _say("warning", message)
+            importlib.import_module(f"torchbilinear.cli.{command}").run(**options)
     except (FloatingPointError, MemoryError) as error:
         return _fail(error, 1)
     except (ValueError, TypeError, OSError) as error:
@@ -26,9 +29,12 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 
 def _fail(error: Exception, status: int) -> int:
-    reason = " ".join(str(error).split()) or type(error).__name__
-    print(f"torchbilinear: error: {reason}", file=sys.stderr)
+    _say("error", str(error) or type(error).__name__)
     return status
+
+
+def _say(kind: str, message: object) -> None:
+    print(f"torchbilinear: {kind}: {' '.join(str(message).split())}", file=sys.stderr)
 
 
 def _import_torch() -> None:

@@ -1,5 +1,6 @@
 """The commands and their flags. Nothing here imports torch, so help and typos answer at once."""
 
+import re
 from collections.abc import Sequence
 from typing import Any, NoReturn
 
@@ -10,7 +11,7 @@ from torchbilinear import __version__
 
 class _Parser(ArgumentParser):
     def error(self, message: str, ex: Exception | None = None) -> NoReturn:
-        raise ValueError(message)
+        raise ValueError(re.sub(r"(?<=required: )\w+\.(?=output)", "--", message))
 
 
 def _demo() -> _Parser:

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchbilinear.applications import reconstruct_mri
+from torchbilinear.applications.kspace import sampling_mask
 from torchbilinear.cli.devices import checked_device
 from torchbilinear.io import files
 
@@ -28,7 +29,7 @@ def run(
     if maps is not None:
         _write(targets[1], result.coil_maps, grid, has_coils=True)
     if not quiet:
-        sampled = float((data != 0).any(0).float().mean())
+        sampled = float(sampling_mask(data, None).float().mean())
         print(
             f"{'x'.join(map(str, result.image.shape))} image from {len(data)} coils, "
             f"{sampled:.1%} sampled: residual {result.residual:.3f} after {seconds:.1f} s. "

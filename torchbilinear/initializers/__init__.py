@@ -1,16 +1,22 @@
 """First guesses. `initializer(op, y)` gives a pair (h, x), and any solver takes one as `init`."""
 
 from torchbilinear.initializers.base import Initializer
+from torchbilinear.initializers.calibration import SelfCalibration
 from torchbilinear.initializers.correlated import Correlated
+from torchbilinear.initializers.projection import BackProjection
 from torchbilinear.initializers.random import RandomStarts
+from torchbilinear.initializers.root import SquareRoot
 from torchbilinear.initializers.spectral import PowerMethod, Spectral
 from torchbilinear.initializers.symmetric import SymmetricSpectral
 
 __all__ = [
+    "BackProjection",
     "Correlated",
     "Initializer",
     "PowerMethod",
     "RandomStarts",
+    "SelfCalibration",
     "Spectral",
+    "SquareRoot",
     "SymmetricSpectral",
 ]

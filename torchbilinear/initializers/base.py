@@ -11,11 +11,11 @@ from torchbilinear import _checks as checks
 from torchbilinear._tensors import Array, full_precision, gaussian
 from torchbilinear.linalg.module import TensorModule
 from torchbilinear.linalg.vectors import flatten, magnitude, spread
-from torchbilinear.operators.base import BilinearOperator, Factors
+from torchbilinear.operators.base import Factors, Operator
 from torchbilinear.operators.data import prepare
 
 Self = TypeVar("Self")
-Guess = Callable[[Self, BilinearOperator, Tensor], Factors]
+Guess = Callable[[Self, Operator, Tensor], Factors]
 
 
 class Initializer(TensorModule):
@@ -24,13 +24,13 @@ class Initializer(TensorModule):
     A subclass defines `guess`.
     """
 
-    def forward(self, op: BilinearOperator, y: Array) -> Factors:
+    def forward(self, op: Operator, y: Array) -> Factors:
         op, y = prepare(op, y)
         checks.require_finite(y, "y")
         with full_precision(y.device):
             return self.guess(op, y)
 
-    def guess(self, op: BilinearOperator, y: Tensor) -> Factors:
+    def guess(self, op: Operator, y: Tensor) -> Factors:
         """The guess, for a finite y that has the operator's precision and the full batch shape."""
         raise NotImplementedError(f"{type(self).__name__} must define guess(op, y)")
 
@@ -39,20 +39,20 @@ def at_unit_scale(guess: Guess[Self]) -> Guess[Self]:
     """Run `guess` on data of order one, where high powers of y stay inside float32's range."""
 
     @functools.wraps(guess)
-    def scaled(self: Self, op: BilinearOperator, y: Tensor) -> Factors:
+    def scaled(self: Self, op: Operator, y: Tensor) -> Factors:
         scale = magnitude(flatten(y, len(op.y_shape)))
         return rescaled(op, guess(self, op, y / spread(scale, len(op.y_shape))), scale.sqrt())
 
     return scaled
 
 
-def rescaled(op: BilinearOperator, factors: Factors, scale: Tensor) -> Factors:
+def rescaled(op: Operator, factors: Factors, scale: Tensor) -> Factors:
     """Both factors times `scale` (..., 1)."""
     h, x = factors
     return Factors(h * spread(scale, len(op.h_shape)), x * spread(scale, len(op.x_shape)))
 
 
-def random_factor(op: BilinearOperator, name: str, y: Tensor, generator: torch.Generator) -> Tensor:
+def random_factor(op: Operator, name: str, y: Tensor, generator: torch.Generator) -> Tensor:
     """One normal draw for all samples, so that a batch gives what its samples give alone."""
     shape = op._shapes[name]
     draw = gaussian(shape, generator, op._dtype_of(name, y.dtype), y.device)

@@ -10,7 +10,7 @@ from torchbilinear.initializers.symmetric import symmetric_guess
 from torchbilinear.linalg.krylov import power_iteration
 from torchbilinear.linalg.matrices import multiply
 from torchbilinear.linalg.vectors import divide, dot, inner, sqrt, unit
-from torchbilinear.operators.base import BilinearOperator, Factors
+from torchbilinear.operators.base import Factors, Operator
 from torchbilinear.operators.equations import BilinearEquations
 from torchbilinear.operators.weighted import Weighted
 
@@ -50,7 +50,7 @@ class Correlated(Initializer):
         self.register_buffer("inverse", _covariance(c).inverse() if dense else None)
 
     @at_unit_scale
-    def guess(self, op: BilinearOperator, y: Tensor) -> Factors:
+    def guess(self, op: Operator, y: Tensor) -> Factors:
         equations = self._equations(op)
         if self.rho == 1 or op.ambiguity.swap:
             return symmetric_guess(op, y, self.iterations)
@@ -81,7 +81,9 @@ class Correlated(Initializer):
         v_a, v_b = torch.cat([h, x], -1), torch.cat([-h, x], -1)
         size = divide(inner(v_a, apply(v_a)) - inner(v_b, apply(v_b)), 4 * norm_a * norm_b)
         h, x = (h, size * x) if op.real_h else (size * h, x)
-        return op._balanced(h.real if op.real_h else h, x.real if op.real_x else x)
+        return op._pair(
+            op._balanced({"h": h.real if op.real_h else h, "x": x.real if op.real_x else x})
+        )
 
     def _whiten(self, h: Tensor, x: Tensor) -> tuple[Tensor, ...]:
         """S⁻¹(h, x)."""
@@ -92,7 +94,7 @@ class Correlated(Initializer):
             return h, x
         return (h - self.rho * x) / (1 - self.rho**2), (x - self.rho * h) / (1 - self.rho**2)
 
-    def _equations(self, op: BilinearOperator) -> BilinearEquations:
+    def _equations(self, op: Operator) -> BilinearEquations:
         base = op.base if isinstance(op, Weighted) else op
         equations = checks.instance(base, "op, for a start from a correlation,", BilinearEquations)
         shape = op.h_shape + op.x_shape

@@ -10,8 +10,8 @@ from torchbilinear import _checks as checks
 from torchbilinear._tensors import seeded
 from torchbilinear.initializers.base import Initializer, at_unit_scale, random_factor, rescaled
 from torchbilinear.linalg.vectors import divide, dot, flatten, magnitude, norm, spread, sqrt
-from torchbilinear.operators.base import BilinearOperator, Factors
-from torchbilinear.operators.data import factors_of
+from torchbilinear.operators.base import Factors, Operator
+from torchbilinear.operators.data import unknowns_of
 
 
 class RandomStarts(Initializer):
@@ -32,11 +32,13 @@ class RandomStarts(Initializer):
         self.count, self.seed = checks.count(count, "count"), checks.count(seed, "seed", 0)
         self.solver = None if solver is None else checks.function(solver, "solver")
 
-    def guess(self, op: BilinearOperator, y: Tensor) -> Factors:
+    def guess(self, op: Operator, y: Tensor) -> Factors:
         pairs, ndim = self._draw(op, y), len(op.y_shape)
         if self.solver is not None:
-            pairs = factors_of(self.solver(op, y, init=pairs), "the solver's result")
-        errors = flatten(op.forward(*pairs) - y, ndim).detach() / magnitude(flatten(y, ndim))
+            pairs = op._pair(unknowns_of(op, self.solver(op, y, init=pairs), "the solver's result"))
+        errors = flatten(op._measure(pairs._asdict()) - y, ndim).detach() / magnitude(
+            flatten(y, ndim)
+        )
         best = norm(errors).nan_to_num(torch.inf).argmin(0, keepdim=True)
         h, x = (
             z.gather(0, spread(best, len(shape)).expand(1, *z.shape[1:])).squeeze(0)
@@ -45,13 +47,17 @@ class RandomStarts(Initializer):
         return Factors(h, x)
 
     @at_unit_scale
-    def _draw(self, op: BilinearOperator, y: Tensor) -> Factors:
+    def _draw(self, op: Operator, y: Tensor) -> Factors:
         generator = seeded(self.seed)
         draws = [
-            [random_factor(op, name, y, generator) for name in "hx"] for _ in range(self.count)
+            {name: random_factor(op, name, y, generator) for name in op._shapes}
+            for _ in range(self.count)
         ]
-        h, x = op._balanced(*(torch.stack(each) for each in zip(*draws, strict=True)))
-        image, y = (flatten(z, len(op.y_shape)) for z in (op.forward(h, x), y))
+        blocks = op._balanced({name: torch.stack([d[name] for d in draws]) for name in op._shapes})
+        image, y = (flatten(z, len(op.y_shape)) for z in (op._measure(blocks), y))
+        if "h" in blocks:
+            blocks["h"] = blocks["h"] * spread(
+                torch.where(dot(image, y) < 0, -1, 1), len(op.h_shape)
+            )
         scale = magnitude(image)
-        h = h * spread(torch.where(dot(image, y) < 0, -1, 1), len(op.h_shape))
-        return rescaled(op, Factors(h, x), sqrt(divide(norm(y), norm(image / scale)) / scale))
+        return rescaled(op, op._pair(blocks), sqrt(divide(norm(y), norm(image / scale)) / scale))

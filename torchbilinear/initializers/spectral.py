@@ -1,4 +1,4 @@
-"""Spectral starts: the leading singular pair of the back-projected data B̆*(y)."""
+"""Spectral starts: the leading singular pair, or eigenvector, of the back-projected data B̆*(y)."""
 
 from collections.abc import Callable
 
@@ -8,39 +8,59 @@ from torchbilinear import _checks as checks
 from torchbilinear._tensors import seeded
 from torchbilinear.initializers.base import Initializer, at_unit_scale, random_factor, rescaled
 from torchbilinear.initializers.symmetric import symmetric_guess
+from torchbilinear.initializers.weighting import Weighting, checked_weighting, weigh
 from torchbilinear.linalg.krylov import Apply, lanczos, power_iteration
 from torchbilinear.linalg.vectors import divide, dot, flatten, spread, sqrt
-from torchbilinear.operators.base import BilinearOperator, Factors
+from torchbilinear.operators.base import Factors, Operator
+from torchbilinear.operators.bilinear import BilinearOperator
+from torchbilinear.operators.quadratic import QuadraticOperator
+
+Eigenvector = Callable[[Apply, Tensor, int], Tensor]
+
+_BILINEAR_STEPS, _QUADRATIC_STEPS = 8, 25
 
 
 class Spectral(Initializer):
-    """The default start: h xᵀ is the best rank-one approximation of Y = B̆*(y), fitted to y.
+    """h xᵀ is the best rank-one approximation of Y = B̆*(T(y)), with its size fitted to y.
 
-    The columns of the operator are first scaled to equal norm, the singular pair comes from
-    `iterations` Lanczos steps, and its size from least squares. An operator with several scales
-    gets one pair for each. Where h and x can swap, this is `SymmetricSpectral`.
+    For a quadratic operator, x is the eigenvector of Y's largest eigenvalue. The operator's columns
+    are first scaled to equal norm, and one with several scales gets a pair for each. Where h and x
+    can swap, this is `SymmetricSpectral`.
+
+    Args:
+        iterations: Lanczos steps; by default 8, and 25 for a quadratic operator.
+        weighting: T, applied to y scaled so that the mean of |y| is 1. "plain" is y, "truncated"
+            zeroes entries above 9, and a function maps (..., M) to (..., M). "optimal" is
+            (y − 1)/(y + √δ − 1) for intensities, with δ = m/n, or 2m/n if x is real. The default
+            is "optimal" for intensities, and otherwise "plain".
     """
 
-    def __init__(self, iterations: int = 8) -> None:
+    def __init__(self, iterations: int | None = None, *, weighting: Weighting = None) -> None:
         super().__init__()
-        self.iterations = checks.count(iterations, "iterations")
+        self.iterations = None if iterations is None else checks.count(iterations, "iterations")
+        self.weighting = checked_weighting(weighting)
 
     @at_unit_scale
-    def guess(self, op: BilinearOperator, y: Tensor) -> Factors:
+    def guess(self, op: Operator, y: Tensor) -> Factors:
+        weights = weigh(self.weighting, op, y)
+        if isinstance(op, QuadraticOperator):
+            steps = self.iterations or _QUADRATIC_STEPS
+            return _fitted(op, y, _top_vector(op, weights, op.gains(y), lanczos, steps))
+        assert isinstance(op, BilinearOperator)
+        steps = self.iterations or _BILINEAR_STEPS
         if op.ambiguity.swap:
             # Each of those steps costs half as much.
-            return symmetric_guess(op, y, 2 * self.iterations)
-        pair = _leading_pair(op, y, op.gains(y), lanczos, self.iterations)
-        image, y = (flatten(z, len(op.y_shape)) for z in (op.forward(*pair), y))
-        return rescaled(op, pair, sqrt(divide(dot(image, y), dot(image, image))))
+            return symmetric_guess(op, y, 2 * steps, weights)
+        return _fitted(op, y, _leading_pair(op, weights, op.gains(y), lanczos, steps))
 
 
 class PowerMethod(Initializer):
-    """SIGIBE's Algorithm 1: h = √σ·u and x = √σ·v for the leading triple of Y = B̆*(y)/M.
+    """The papers' start: h = √σ·u and x = √σ·v for the leading triple of Y = B̆*(y)/M.
 
-    For bilinear equations Y is the mean of yₘ aₘ bₘᵀ. It is never formed, so any operator serves,
-    and M is replaced by the operator's mean squared gain, which equals it for unit variances.
-    Where h and x can swap, this is `SymmetricSpectral`.
+    This is SIGIBE's Algorithm 1, where Y is the mean of yₘ aₘ bₘᵀ, and the start of Wirtinger flow.
+    Y is never formed, so any operator serves, and M is replaced by the operator's mean squared
+    gain, which equals it for unit variances. Where h and x can swap, this is `SymmetricSpectral`.
+    For a quadratic operator x is Y's leading eigenvector, with its size fitted to y.
     """
 
     def __init__(self, iterations: int = 50) -> None:
@@ -48,31 +68,48 @@ class PowerMethod(Initializer):
         self.iterations = checks.count(iterations, "iterations")
 
     @at_unit_scale
-    def guess(self, op: BilinearOperator, y: Tensor) -> Factors:
+    def guess(self, op: Operator, y: Tensor) -> Factors:
         if op.ambiguity.swap:
             return symmetric_guess(op, y, self.iterations)
         gain = op._gain(y) * op._groups()["h"].count ** 0.5
         gains = spread(gain, len(op.h_shape)), spread(gain, len(op.x_shape))
+        if isinstance(op, QuadraticOperator):
+            # Only intensities give a positive Y, whose top the power method finds.
+            method = power_iteration if op._intensities else lanczos
+            return _fitted(op, y, _top_vector(op, y, gains[1], method, self.iterations))
+        assert isinstance(op, BilinearOperator)
         return _leading_pair(op, y, gains, power_iteration, self.iterations)
 
 
 def _leading_pair(
-    op: BilinearOperator,
-    y: Tensor,
-    gains: tuple[Tensor, Tensor],
-    eigenvector: Callable[[Apply, Tensor, int], Tensor],
-    steps: int,
+    op: BilinearOperator, y: Tensor, gains: tuple[Tensor, Tensor], find: Eigenvector, steps: int
 ) -> Factors:
     """The rank-one part of G_h⁻¹ Y G_x⁻¹ in the norms that the gains G define."""
-    lifted, groups = op.lifted_adjoint(y), op._groups()["x"]
-    inverse_h, whiten_x = divide(1, gains[0]), divide(1, sqrt(gains[1]))
+    lifted, inverse_h = op.lifted_adjoint(y), divide(1, gains[0])
+    x = _eigenvector(
+        op, y, lambda x: lifted.to_x(inverse_h * lifted.to_h(x)), gains[1], find, steps
+    )
+    return op._pair(op._balanced({"h": inverse_h * lifted.to_h(x), "x": x}))
 
-    def pair(v: Tensor) -> Factors:
-        x = whiten_x * groups.merge(v)
-        return Factors(inverse_h * lifted.to_h(x), x)
 
-    def gram(v: Tensor) -> Tensor:
-        return groups.split(whiten_x * lifted.to_x(pair(v).h))
+def _top_vector(
+    op: QuadraticOperator, y: Tensor, gains: Tensor, find: Eigenvector, steps: int
+) -> Factors:
+    return op._pair({"x": _eigenvector(op, y, lambda x: op._act(y, x), gains, find, steps)})
 
+
+def _eigenvector(
+    op: Operator, y: Tensor, apply: Apply, gains: Tensor, find: Eigenvector, steps: int
+) -> Tensor:
+    """The top x with apply(x) = λ·gains·x, in each group."""
+    groups, whiten = op._groups()["x"], divide(1, sqrt(gains))
     start = groups.split(random_factor(op, "x", y, seeded(0)))
-    return op._balanced(*pair(eigenvector(gram, start, steps)))
+    v = find(lambda v: groups.split(whiten * apply(whiten * groups.merge(v))), start, steps)
+    return whiten * groups.merge(v)
+
+
+def _fitted(op: Operator, y: Tensor, pair: Factors) -> Factors:
+    """The multiple of the pair that fits y best, or for intensities has y's total."""
+    image, y = (flatten(z, len(op.y_shape)) for z in (op._measure(pair._asdict()), y))
+    probe = y.new_ones(()).expand_as(y) if op._intensities else image
+    return rescaled(op, pair, sqrt(divide(dot(probe, y), dot(probe, image))))

@@ -7,7 +7,8 @@ from torchbilinear._tensors import seeded
 from torchbilinear.initializers.base import Initializer, at_unit_scale, random_factor
 from torchbilinear.linalg.krylov import lanczos
 from torchbilinear.linalg.vectors import divide, dot, flatten, inner, sqrt, unflatten
-from torchbilinear.operators.base import BilinearOperator, Factors
+from torchbilinear.operators.base import Factors, Operator
+from torchbilinear.operators.bilinear import BilinearOperator
 
 
 class SymmetricSpectral(Initializer):
@@ -23,15 +24,17 @@ class SymmetricSpectral(Initializer):
         self.iterations = checks.count(iterations, "iterations")
 
     @at_unit_scale
-    def guess(self, op: BilinearOperator, y: Tensor) -> Factors:
+    def guess(self, op: Operator, y: Tensor) -> Factors:
         return symmetric_guess(op, y, self.iterations)
 
 
-def symmetric_guess(op: BilinearOperator, y: Tensor, steps: int) -> Factors:
+def symmetric_guess(op: Operator, y: Tensor, steps: int, weights: Tensor | None = None) -> Factors:
+    """The start for y, from the eigenvectors of B̆*(weights); by default of B̆*(y)."""
+    op = checks.instance(op, "op, for a symmetric start,", BilinearOperator)
     shape, y_ndim = op.x_shape, len(op.y_shape)
     if op.h_shape != shape:
         raise ValueError(f"op must take h and x of one shape, got {op.h_shape} and {shape}")
-    lifted, gain = op.lifted_adjoint(y), op._gain(y)
+    lifted, gain = op.lifted_adjoint(y if weights is None else weights), op._gain(y)
 
     def apply(v: Tensor) -> Tensor:
         return divide(flatten(lifted.to_h(unflatten(v, shape)), len(shape)), gain)

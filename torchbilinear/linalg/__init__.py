@@ -1,5 +1,6 @@
 """Linear maps and inner products."""
 
+from torchbilinear.linalg.convolution import RandomConvolution
 from torchbilinear.linalg.fourier import Fourier
 from torchbilinear.linalg.inner_products import (
     DiagonalProduct,
@@ -8,9 +9,10 @@ from torchbilinear.linalg.inner_products import (
     SobolevProduct,
 )
 from torchbilinear.linalg.maps import FunctionMap, Identity, LinearMap
-from torchbilinear.linalg.matrices import Diagonal, Matrix, Reshape, Separable, Sum
+from torchbilinear.linalg.matrices import BlockDiagonal, Diagonal, Matrix, Reshape, Separable, Sum
 
 __all__ = [
+    "BlockDiagonal",
     "Diagonal",
     "DiagonalProduct",
     "EuclideanProduct",
@@ -20,6 +22,7 @@ __all__ = [
     "InnerProduct",
     "LinearMap",
     "Matrix",
+    "RandomConvolution",
     "Reshape",
     "Separable",
     "SobolevProduct",

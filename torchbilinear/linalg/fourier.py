@@ -7,28 +7,40 @@ from torch import Tensor
 
 from torchbilinear import _checks as checks
 from torchbilinear.linalg.maps import LinearMap
+from torchbilinear.linalg.vectors import window
 
 
 class Fourier(LinearMap):
     """The orthonormal DFT over the last `ndim` axes of (..., *shape); over all by default.
 
-    With `centered`, the origin of both domains is the index n // 2 of each axis instead of 0:
-    y = fftshift(DFT(ifftshift(x))).
+    `fft_shape` first pads those axes with zeros at their ends. With `centered`, the origin of both
+    domains is the index n // 2 of each axis instead of 0: y = fftshift(DFT(ifftshift(x))).
     """
 
     _makes_complex = True
 
     def __init__(
-        self, shape: int | Sequence[int], ndim: int | None = None, *, centered: bool = False
+        self,
+        shape: int | Sequence[int],
+        ndim: int | None = None,
+        *,
+        fft_shape: int | Sequence[int] | None = None,
+        centered: bool = False,
     ) -> None:
-        super().__init__(shape, shape)
-        rank = len(self.in_shape)
-        ndim = checks.choice(rank if ndim is None else ndim, "ndim", range(1, rank + 1))
+        shape = checks.shape(shape, "shape")
+        ndim = checks.choice(len(shape) if ndim is None else ndim, "ndim", range(1, len(shape) + 1))
+        grid = shape[-ndim:]
+        size = grid if fft_shape is None else checks.shape(fft_shape, "fft_shape")
+        if len(size) != ndim or any(map(int.__lt__, size, grid)):
+            raise ValueError(f"fft_shape must be at least {grid} along each axis, got {size}")
+        if centered and size != grid:
+            raise ValueError(f"fft_shape must be {grid} for a centred transform, got {size}")
+        super().__init__(shape, shape[:-ndim] + size)
         self.dims, self.centered = tuple(range(-ndim, 0)), centered
 
     def _transform(self, fft: Callable[..., Tensor], z: Tensor) -> Tensor:
         if not self.centered:
-            return fft(z, dim=self.dims, norm="ortho")
+            return fft(z, self.out_shape[self.dims[0] :], self.dims, norm="ortho")
         z = fft(torch.fft.ifftshift(z, self.dims), dim=self.dims, norm="ortho")
         return torch.fft.fftshift(z, self.dims)
 
@@ -36,4 +48,7 @@ class Fourier(LinearMap):
         return self._transform(torch.fft.fftn, x)
 
     def adjoint(self, y: Tensor) -> Tensor:
-        return self._transform(torch.fft.ifftn, y)
+        return window(self._transform(torch.fft.ifftn, y), self.in_shape[self.dims[0] :])
+
+    def gains(self, like: Tensor) -> Tensor:
+        return like.real.new_ones((1,) * len(self.in_shape))

@@ -8,7 +8,16 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchbilinear.linalg.vectors import as_real, divide, dot, epsilon, norm, spread, unit
+from torchbilinear.linalg.vectors import (
+    as_real,
+    divide,
+    dot,
+    epsilon,
+    like_vector,
+    norm,
+    spread,
+    unit,
+)
 
 Apply = Callable[[Tensor], Tensor]
 
@@ -73,9 +82,10 @@ def lanczos(apply: Apply, start: Tensor, steps: int) -> Tensor:
         diagonal.append(dot(v, image))
         if step == steps - 1:
             break
-        rest = image
+        rest, rows = as_real(image).unsqueeze(-2), as_real(basis)
         for _ in range(2):  # One pass of Gram-Schmidt leaves rounding errors behind.
-            rest = rest - (dot(basis, rest.unsqueeze(-2)) * basis).sum(-2)
+            rest = rest - (rest @ rows.mT) @ rows
+        rest = like_vector(rest.squeeze(-2), v)
         # Once the Krylov space is exhausted, `rest` is rounding noise with no sound gradient.
         size = norm(rest)
         size = size * (size > epsilon(v) ** 0.5 * norm(image))
@@ -85,7 +95,7 @@ def lanczos(apply: Apply, start: Tensor, steps: int) -> Tensor:
         return basis.squeeze(-2)
     alpha, beta = torch.cat(diagonal, -1), torch.cat(off_diagonal, -1)
     weights = _top_component(alpha.diag_embed() + beta.diag_embed(1) + beta.diag_embed(-1))
-    v = unit((weights.unsqueeze(-1) * basis).sum(-2))
+    v = unit(like_vector((weights.unsqueeze(-2) @ as_real(basis)).squeeze(-2), v))
     if not v.requires_grad:
         return v
     # With repeated eigenvalues the space runs out early. Then v is exact, but a perturbation of A

@@ -66,9 +66,9 @@ class LinearMap(TensorModule):
             raise ValueError(
                 f"the right side of @ must map to shape {self.in_shape}, got {other.out_shape}"
             )
-        if isinstance(other, Identity):
-            return self
-        return other if isinstance(self, Identity) else _Composition(self, other)
+        if isinstance(self, Identity):
+            return other
+        return self if isinstance(other, Identity) else _Composition(self, other)
 
     def extra_repr(self) -> str:
         return f"{self.in_shape} -> {self.out_shape}"

@@ -1,5 +1,6 @@
 """Linear maps that are given by their entries: dense, diagonal and separable."""
 
+import functools
 import math
 from collections.abc import Sequence
 
@@ -7,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from torchbilinear import _checks as checks
+from torchbilinear._checks import Shape
 from torchbilinear._tensors import Array, as_data, as_tensor, common_dtype, in_precision
 from torchbilinear.linalg.maps import LinearMap
 from torchbilinear.linalg.vectors import abs2, at_least, flatten, unflatten
@@ -32,22 +34,35 @@ class Matrix(LinearMap):
         super().__init__(matrix.shape[-1], matrix.shape[-out_ndim - 1 : -1])
         self._register("matrix", matrix, out_ndim + 1)
 
+    @property
+    def _row_shape(self) -> Shape:
+        return self.out_shape[len(self.in_shape) - 1 :]
+
     def _rows(self) -> Tensor:
-        return self.matrix.flatten(-len(self.out_shape) - 1, -2)
+        return self.matrix.flatten(-len(self._row_shape) - 1, -2)
 
     def forward(self, x: Tensor) -> Tensor:
-        return unflatten(multiply(x, self._rows().mT), self.out_shape)
+        return unflatten(multiply(x, self._rows().mT), self._row_shape)
 
     def adjoint(self, y: Tensor) -> Tensor:
         # Conjugating the two vectors spares a conjugated copy of the matrix.
-        y = flatten(y, len(self.out_shape))
+        y = flatten(y, len(self._row_shape))
         return multiply(y.conj(), self._rows()).conj().resolve_conj()
 
     def gains(self, like: Tensor) -> Tensor:
         # In blocks of rows, so that a matrix that fills the memory needs no second copy.
         rows = self._rows()
-        blocks = rows.split(max(1, 2**22 * rows.shape[-2] // rows.numel()), dim=-2)
-        return in_precision(torch.stack([abs2(b).sum(-2) for b in blocks]).sum(0), like.dtype)
+        blocks = rows.split(max(1, 2**20 * rows.shape[-2] // rows.numel()), dim=-2)
+        total = functools.reduce(torch.add, (abs2(block).sum(-2) for block in blocks))
+        return in_precision(total, like.dtype)
+
+
+class BlockDiagonal(Matrix):
+    """y[i] = blocks[i]·x[i], for blocks (..., s, m, n): (..., s, n) to (..., s, m)."""
+
+    def __init__(self, blocks: Array, *, name: str = "blocks") -> None:
+        super().__init__(blocks, 2, name=name)
+        self.in_shape = (self.out_shape[0], *self.in_shape)
 
 
 def multiply(x: Tensor, matrix: Tensor) -> Tensor:

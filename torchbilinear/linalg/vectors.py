@@ -5,6 +5,7 @@ and `logical_not`, since `[]` and `~` fail on the fake CUDA tensors that check i
 """
 
 import math
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
@@ -26,9 +27,21 @@ def spread(scalar: Tensor, ndim: int) -> Tensor:
     return unflatten(scalar, (1,) * ndim)
 
 
+def window(z: Tensor, sizes: Sequence[int], offsets: Sequence[int] | None = None) -> Tensor:
+    """A view of the block of these sizes in the last axes, at the offsets or else at 0."""
+    for axis in range(-len(sizes), 0):
+        z = z.narrow(axis, offsets[axis] if offsets else 0, sizes[axis])
+    return z
+
+
 def as_real(z: Tensor) -> Tensor:
     """A complex vector as a real one of twice the length."""
     return torch.view_as_real(z.resolve_conj()).flatten(-2) if z.is_complex() else z
+
+
+def like_vector(parts: Tensor, z: Tensor) -> Tensor:
+    """The inverse of `as_real`, for a vector like z."""
+    return torch.view_as_complex(parts.unflatten(-1, (-1, 2))) if z.is_complex() else parts
 
 
 def dot(a: Tensor, b: Tensor) -> Tensor:
@@ -45,7 +58,13 @@ def inner(a: Tensor, b: Tensor) -> Tensor:
 
 def abs2(z: Tensor) -> Tensor:
     """|z|² entry by entry; `abs() ** 2` has the wrong second derivative at zero."""
-    return z.real.square() + z.imag.square() if z.is_complex() else z.square()
+    return real_product(z, z)
+
+
+def real_product(a: Tensor, b: Tensor) -> Tensor:
+    """Re(ā·b) entry by entry."""
+    product = a.real * b.real
+    return product.addcmul(a.imag, b.imag) if a.is_complex() and b.is_complex() else product
 
 
 def divide(a: Tensor | float, b: Tensor) -> Tensor:

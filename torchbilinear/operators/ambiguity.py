@@ -18,13 +18,29 @@ class Ambiguity:
             and carries a phase if they are complex. () is one scalar, (s, 1) is one for each of
             s sources, and an image's shape is one for each pixel.
         swap: Whether op(h, x) = op(x, h).
+        shift: The number of last axes along which h can shift circularly one way, and x the other.
     """
 
     scale: Shape = ()
     swap: bool = False
+    shift: int = 0
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "scale", checks.shape(self.scale, "scale"))
+        checks.count(self.shift, "shift", 0)
+
+    def _require_fit(self, h_shape: Shape, x_shape: Shape) -> None:
+        Groups(self.scale, h_shape), Groups(self.scale, x_shape)
+        if self.swap and h_shape != x_shape:
+            raise ValueError(f"ambiguity.swap needs equal shapes, got {h_shape} and {x_shape}")
+        axes = range(-self.shift, 0)
+        if self.shift > min(len(h_shape), len(x_shape)) or any(
+            h_shape[i] > x_shape[i] for i in axes
+        ):
+            raise ValueError(
+                f"ambiguity.shift needs {self.shift} last axes along which h is no longer than x, "
+                f"got {h_shape} and {x_shape}"
+            )
 
 
 class Groups:
@@ -45,6 +61,10 @@ class Groups:
         if self._order != self._in_order:
             z = z.movedim(self._order, self._in_order)
         return z.reshape(*z.shape[: z.ndim - len(self.shape)], self.count, -1)
+
+    def mean(self, z: Tensor) -> Tensor:
+        """The mean (..., groups) of a tensor that broadcasts to (..., *shape)."""
+        return self.split(z.expand(*z.shape[: z.ndim - len(self.shape)], *self.shape)).mean(-1)
 
     def merge(self, z: Tensor) -> Tensor:
         """The inverse of `split`. One value a group is repeated over the group's entries."""

@@ -1,5 +1,7 @@
 """Bilinear equations, each the product of two linear forms."""
 
+import math
+
 from torch import Tensor
 
 from torchbilinear import _checks as checks
@@ -14,8 +16,8 @@ class BilinearEquations(ProductOperator):
     """y = (a h) ⊙ (b x), with h (..., L), x (..., P) and y (..., M).
 
     Args:
-        a, b: Matrices (..., M, L) and (..., M, P), or linear maps with one output shape. If they
-            are equal, h and x can swap, and the operator declares that.
+        a, b: Matrices (..., M, L) and (..., M, P), or linear maps with one output shape. If their
+            rows are parallel, h and x can swap, and the operator declares that.
         real_h, real_x: Keep that unknown real although the operator or the data are complex.
 
     >>> BilinearEquations([[1, 0], [1, 1]], [[2], [3]])([1, 2], [10])
@@ -37,8 +39,10 @@ class BilinearEquations(ProductOperator):
                 f"and {right.out_shape} for b"
             )
         checks.broadcast(a=left.batch_shape, b=right.batch_shape)
-        swap = real_h == real_x and (a is b or _equal_constants(left, right))
+        swap = real_h == real_x and a is b and math.prod(left.in_shape) > 1
         super().__init__(left, right, real_h=real_h, real_x=real_x, ambiguity=Ambiguity(swap=swap))
+        if isinstance(left, Matrix) and isinstance(right, Matrix):
+            self._declare_swap_if_symmetric()
 
     @property
     def a(self) -> Tensor | LinearMap:
@@ -51,11 +55,3 @@ class BilinearEquations(ProductOperator):
     def gains(self, like: Tensor) -> tuple[Tensor, Tensor]:
         root = self._measurements**0.5
         return self.left.gains(like) / root, self.right.gains(like) / root
-
-
-def _equal_constants(left: LinearMap, right: LinearMap) -> bool:
-    if not (isinstance(left, Matrix) and isinstance(right, Matrix)):
-        return False
-    a, b = left.matrix, right.matrix
-    trained = list(left.parameters()) + list(right.parameters())
-    return not trained and a.dtype == b.dtype and checks.has_values(a) and a.equal(b)

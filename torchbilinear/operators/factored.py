@@ -1,12 +1,14 @@
 """Operators of the form core(left(h), right(x))."""
 
+import torch
 from torch import Tensor
 
 from torchbilinear._checks import Shape
 from torchbilinear.linalg.krylov import Apply
 from torchbilinear.linalg.maps import LinearMap
 from torchbilinear.operators.ambiguity import Ambiguity
-from torchbilinear.operators.base import BilinearOperator, LiftedAdjoint
+from torchbilinear.operators.base import Operator
+from torchbilinear.operators.bilinear import BilinearOperator, LiftedAdjoint
 
 
 class Factored(BilinearOperator):
@@ -63,6 +65,9 @@ class Factored(BilinearOperator):
     def _measurements(self) -> int:
         return self.core._measurements
 
-    def _split(self) -> tuple[LinearMap, BilinearOperator, LinearMap]:
-        left, core, right = self.core._split()
-        return left @ self.left, core, right @ self.right
+    def _split(self, dtype: torch.dtype) -> tuple[dict[str, LinearMap], Operator]:
+        maps, core = self.core._split(dtype)
+        left, right = maps["h"] @ self.left, maps["x"] @ self.right
+        # One map for both lets `Quadratic` carry one set of features.
+        same = self.left is self.right and maps["h"] is maps["x"]
+        return {"h": right if same else left, "x": right}, core

@@ -6,33 +6,33 @@ from typing import TYPE_CHECKING, TypeVar
 import torch
 
 from torchbilinear._checks import Shape
-from torchbilinear._tensors import in_precision, is_inexact
+from torchbilinear._tensors import gaussian, in_precision, is_inexact, seeded
 from torchbilinear.linalg.maps import FunctionMap
 from torchbilinear.linalg.module import TensorModule, tensors, with_tensors
 
 if TYPE_CHECKING:
-    from torchbilinear.operators.base import BilinearOperator
+    from torchbilinear.operators.base import Operator
 
-Op = TypeVar("Op", bound="BilinearOperator")
+Op = TypeVar("Op", bound="Operator")
 
 # Tensors that `forward` captures from outside are invisible, so their dtype must be tried out.
 _DTYPES = (torch.float32, torch.float64, torch.complex64, torch.complex128)
 
 
-def run_on_zeros(op: "BilinearOperator", batch: Shape, dtype: torch.dtype) -> Shape:
-    """The shape of op(0, 0) for factors with these leading dimensions."""
-    h, x = (
+def run_on_zeros(op: "Operator", batch: Shape, dtype: torch.dtype) -> torch.Tensor:
+    """op(0, 0) for factors with these leading dimensions."""
+    unknowns = (
         torch.zeros((*batch, *shape), dtype=op._dtype_of(name, dtype), device=op.device)
         for name, shape in op._shapes.items()
     )
     with torch.no_grad():
-        y = op.forward(h, x)
+        y = op.forward(*unknowns)
     if not isinstance(y, torch.Tensor):
         raise TypeError(f"{type(op).__name__}.forward must return a tensor, got {type(y).__name__}")
-    return tuple(y.shape)
+    return y
 
 
-def probe_shapes(op: "BilinearOperator") -> tuple[Shape, Shape]:
+def probe_shapes(op: "Operator") -> tuple[Shape, Shape]:
     """(batch_shape, y_shape).
 
     Plain factors give the two joined. Factors with more leading dimensions than that hide the
@@ -45,7 +45,7 @@ def probe_shapes(op: "BilinearOperator") -> tuple[Shape, Shape]:
         f"negative axes), but factors with the leading dimensions {batch}"
     )
     try:
-        batched = run_on_zeros(op, batch, dtype)
+        batched = tuple(run_on_zeros(adapted(op, dtype), batch, dtype).shape)
     except (RuntimeError, IndexError, ValueError) as error:
         raise ValueError(f"{advice} failed: {error}") from error
     split = len(joined) - (len(batched) - len(batch))
@@ -54,23 +54,24 @@ def probe_shapes(op: "BilinearOperator") -> tuple[Shape, Shape]:
     return joined[:split], joined[split:]
 
 
-def run_plain(op: "BilinearOperator") -> tuple[Shape, torch.dtype]:
+def run_plain(op: "Operator") -> tuple[Shape, torch.dtype]:
     """The shape of op(0, 0) for plain factors, and the first dtype that the operator takes."""
     errors = []
     for dtype in dict.fromkeys([op._working_dtype(), *_DTYPES]):
         try:
-            return run_on_zeros(op, (), dtype), dtype
+            return tuple(run_on_zeros(adapted(op, dtype), (), dtype).shape), dtype
         except NotImplementedError:
             raise
         except RuntimeError as error:
             errors.append(error)
     raise ValueError(
         f"{type(op).__name__}.forward must accept h of shape {op.h_shape} and x of shape "
-        f"{op.x_shape}, but failed: {errors[0]}"
+        f"{op.x_shape}, in its tensors' dtype or as real tensors if so declared, "
+        f"but failed: {errors[0]}"
     ) from errors[0]
 
 
-def runs_user_code(op: "BilinearOperator") -> bool:
+def runs_user_code(op: "Operator") -> bool:
     return any(
         isinstance(part, FunctionMap) or not type(part).__module__.startswith("torchbilinear.")
         for part in op.modules()
@@ -98,12 +99,35 @@ def adapted(op: Op, dtype: torch.dtype) -> Op:
     return _changed(op, dtype, op._adaptations[key])
 
 
-def accepts(op: "BilinearOperator", dtype: torch.dtype) -> bool:
+def accepts(op: "Operator", dtype: torch.dtype) -> bool:
     try:
-        run_on_zeros(op, (), dtype)
+        y = run_on_zeros(op, (), dtype)
     except (RuntimeError, TypeError):
         return False
-    return True
+    # A `forward` that ends in `.real` is meant for real factors.
+    takes_complex = any(op._dtype_of(name, dtype).is_complex for name in op._shapes)
+    return y.is_complex() or op._intensities or not takes_complex
+
+
+def conjugated(op: "Operator", dtype: torch.dtype) -> list[str]:
+    """The factors in which a user's `forward` is not complex-linear. It reads from the device."""
+    if not (op._is_opaque and dtype.is_complex):
+        return []
+    if "conjugated" not in op._adaptations:
+        generator = seeded(0)
+        blocks = {
+            name: gaussian(shape, generator, op._dtype_of(name, dtype), op.device or "cpu")
+            for name, shape in op._shapes.items()
+        }
+        with torch.no_grad():
+            y = 1j * op._measure(blocks)
+            op._adaptations["conjugated"] = tuple(
+                name
+                for name, z in blocks.items()
+                if z.is_complex()
+                and (op._measure(blocks | {name: 1j * z}) - y).abs().max() > 0.1 * y.abs().max()
+            )
+    return list(op._adaptations["conjugated"])
 
 
 def _changed(op: Op, dtype: torch.dtype, changes: tuple[str, ...]) -> Op:
@@ -112,5 +136,6 @@ def _changed(op: Op, dtype: torch.dtype, changes: tuple[str, ...]) -> Op:
         return op
     promote = "tensors" in changes
     op = with_tensors(op, lambda _, __, t: t.to(dtype) if promote and is_inexact(t) else t)
-    op.real_h, op.real_x = op.real_h or "h" in changes, op.real_x or "x" in changes
+    for name in op._shapes.keys() & changes:
+        setattr(op, f"real_{name}", True)
     return op

@@ -7,7 +7,8 @@ from torchbilinear import _checks as checks
 from torchbilinear._checks import Shape
 from torchbilinear.linalg.maps import Identity, LinearMap
 from torchbilinear.operators.ambiguity import Ambiguity
-from torchbilinear.operators.base import BilinearOperator, LiftedAdjoint
+from torchbilinear.operators.base import Blocks
+from torchbilinear.operators.bilinear import BilinearOperator, LiftedAdjoint
 from torchbilinear.operators.factored import Factored
 
 
@@ -82,8 +83,9 @@ class _Elementwise(BilinearOperator):
     def forward(self, h: Tensor, x: Tensor) -> Tensor:
         return self.mix.forward(self._product(h, x))
 
-    def _differential(self, h: Tensor, x: Tensor, dh: Tensor, dx: Tensor) -> Tensor:
-        return self.mix.forward(self._product(dh, x) + self._product(h, dx))
+    def _differential(self, blocks: Blocks, shifts: Blocks) -> Tensor:
+        first, *rest = (self._product(**blocks | {name: d}) for name, d in shifts.items())
+        return self.mix.forward(sum(rest, first))
 
     def lifted_adjoint(self, r: Tensor) -> LiftedAdjoint:
         q = self.mix.adjoint(r)

@@ -6,7 +6,7 @@ from torchbilinear._tensors import Array
 from torchbilinear.linalg.maps import Identity, LinearMap
 from torchbilinear.linalg.matrices import Matrix, Reshape, Sum, as_maps, multiply
 from torchbilinear.linalg.vectors import divide, sqrt
-from torchbilinear.operators.base import LiftedAdjoint
+from torchbilinear.operators.bilinear import LiftedAdjoint
 from torchbilinear.operators.product import ProductOperator
 
 
@@ -15,7 +15,8 @@ class MatrixSensing(ProductOperator):
 
     Args:
         matrices: A tensor (..., M, L, P), or a linear map. The map takes either the lifted
-            matrix h xᵀ (L, P) to y, or x (P,) to the stack of matrices[k] x (M, L).
+            matrix h xᵀ (L, P) to y, or x (P,) to the stack of matrices[k] x (M, L). With
+            symmetric matrices h and x can swap, and the operator declares that.
         real_h, real_x: Keep that unknown real although the operator or the data are complex.
 
     >>> MatrixSensing([[[1, 0], [0, 1]], [[0, 1], [0, 0]]])([1, 2], [3, 4])
@@ -38,6 +39,8 @@ class MatrixSensing(ProductOperator):
                 f"got {sensing.in_shape} to {sensing.out_shape}"
             )
         super().__init__(*maps, real_h=real_h, real_x=real_x)
+        if isinstance(sensing, Matrix):
+            self._declare_swap_if_symmetric()
 
     def lifted_adjoint(self, r: Tensor) -> LiftedAdjoint:
         if not isinstance(self.right, Matrix):

@@ -1,14 +1,18 @@
 """An operator whose unknowns lie in known subspaces."""
 
-from torch import Tensor
+import math
+
+from torch import Tensor, nn
 
 from torchbilinear import _checks as checks
-from torchbilinear._tensors import Array
+from torchbilinear._checks import Shape
+from torchbilinear._tensors import Array, as_tensor, gaussian, seeded
 from torchbilinear.linalg.maps import Identity, LinearMap
-from torchbilinear.linalg.matrices import as_maps
-from torchbilinear.linalg.vectors import flatten, spread
+from torchbilinear.linalg.matrices import Matrix, Reshape, as_maps
+from torchbilinear.linalg.vectors import divide, flatten, spread
 from torchbilinear.operators.ambiguity import Ambiguity
-from torchbilinear.operators.base import BilinearOperator, Curvature
+from torchbilinear.operators.base import Curvature
+from torchbilinear.operators.bilinear import BilinearOperator
 from torchbilinear.operators.factored import Factored
 
 
@@ -17,8 +21,8 @@ class Subspace(Factored):
 
     Args:
         op: Any bilinear operator.
-        h_basis, x_basis: A matrix (..., *op.h_shape, k) or (..., *op.x_shape, k), or a linear map
-            onto that shape. None leaves the factor as it is.
+        h_basis, x_basis: A matrix (..., *shape, k) or (..., size, k) for that factor of op, or a
+            linear map onto its shape. None leaves the factor as it is.
         ambiguity: What the bases leave of op's; by default one scale factor.
     """
 
@@ -56,6 +60,14 @@ class Subspace(Factored):
 
         return estimate
 
+    def _nominal_h(self, like: Tensor) -> Tensor | None:
+        nominal = self.core._nominal_h(like)
+        if nominal is None or isinstance(self.left, Identity):
+            return nominal
+        # A trace of noise, as the subspace may be orthogonal to the nominal h.
+        nominal = nominal + 1e-3 * gaussian(nominal.shape, seeded(0), nominal.dtype, like.device)
+        return divide(self.left.adjoint(nominal), self.left.gains(like))
+
 
 def _through_basis(curvature: Tensor, basis: LinearMap, gains: Tensor) -> Tensor:
     if isinstance(basis, Identity):
@@ -64,13 +76,25 @@ def _through_basis(curvature: Tensor, basis: LinearMap, gains: Tensor) -> Tensor
     return spread(mean, len(basis.in_shape)) * gains
 
 
-def _basis(op: BilinearOperator, factor: str, given: Array | LinearMap | None) -> LinearMap:
-    name, shape = f"{factor}_basis", op._shapes[factor]
+def as_basis(given: Array | LinearMap | None, shape: Shape, name: str) -> LinearMap:
+    """A map onto `shape`. The rows of a matrix have that shape, or are flattened."""
     if given is None:
         return Identity(shape)
+    if not isinstance(given, LinearMap):
+        given = as_tensor(given, name)
+        if given.shape[-len(shape) - 1 : -1] != shape and given.shape[-2:-1] == (math.prod(shape),):
+            if isinstance(given, nn.Parameter):
+                return Reshape(math.prod(shape), shape) @ Matrix(given, name=name)
+            given = given.unflatten(-2, shape)
     (basis,) = as_maps(len(shape), **{name: given})
     if basis.out_shape != shape:
         raise ValueError(f"{name} must map to shape {shape}, got {basis.out_shape}")
+    return basis
+
+
+def _basis(op: BilinearOperator, factor: str, given: Array | LinearMap | None) -> LinearMap:
+    name = f"{factor}_basis"
+    basis = as_basis(given, op._shapes[factor], name)
     dtype = basis._working_dtype()
     if dtype != op._dtype_of(factor, dtype):
         raise TypeError(f"{name} must be real, as op.real_{factor} is set, got {dtype}")

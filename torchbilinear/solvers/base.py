@@ -7,14 +7,15 @@ from torch import Tensor
 
 from torchbilinear import _checks as checks
 from torchbilinear._tensors import Array, full_precision
-from torchbilinear.initializers.spectral import Spectral
+from torchbilinear.initializers.default import Default
 from torchbilinear.linalg.inner_products import InnerProduct
 from torchbilinear.linalg.module import TensorModule
 from torchbilinear.linalg.vectors import epsilon
-from torchbilinear.operators.base import BilinearOperator, Curvature
+from torchbilinear.operators.base import Curvature, Operator
 from torchbilinear.solvers import schedules
 from torchbilinear.solvers.inputs import Init, Inputs, read_inputs, warn_if_underdetermined
 from torchbilinear.solvers.loop import State, run
+from torchbilinear.solvers.misfit import LossName, checked_loss, resolved
 from torchbilinear.solvers.monitor import Stopping
 from torchbilinear.solvers.objective import Objective, Point
 from torchbilinear.solvers.problem import Problem
@@ -35,6 +36,7 @@ class Options(TypedDict, total=False):
     init: Callable[..., Any] | None
     backward: Backward
     fixed: Literal["h", "x"] | None
+    loss: LossName
     penalty: schedules.Schedule
     metric_h: InnerProduct | None
     metric_x: InnerProduct | None
@@ -48,14 +50,18 @@ class Solver(TensorModule):
     Args:
         max_iter: The most iterations.
         tol: The relative residual at which a sample has converged; by default 1e-5 in single
-            precision and 1e-12 in double. With 0 the solver has fixed depth: it runs all
-            `max_iter` iterations and never reads a value back from the device.
+            precision and 1e-12 in double. With that default, slow samples go on a little further.
+            With 0 the solver has fixed depth: it runs all `max_iter` iterations and never reads a
+            value back from the device.
         patience: A sample stalls after this many iterations without a change of its residual;
             None for never.
-        init: The initializer for calls that give no start; by default `Spectral()`.
+        init: The initializer for calls that give no start; by default `Spectral`, and
+            `BackProjection` for calibration.
         backward: How gradients are found. "unrolled" records every iteration, "checkpoint"
             recomputes each one, and "implicit" differentiates the optimality condition.
         fixed: "h" or "x" holds that factor at the value that the call's `init` gives.
+        loss: "squares" (or "intensity") is the squared norm above. "amplitude", "poisson" or one
+            of `tb.losses` takes its place. The default is "amplitude" for phase retrieval.
         penalty: λ, relative to the mean curvature of the data term, or a function of the
             iteration that gives it.
         metric_h, metric_x: The inner products H of the penalty; Euclidean by default. They also
@@ -73,6 +79,7 @@ class Solver(TensorModule):
         init: Callable[..., Any] | None = None,
         backward: Backward = "unrolled",
         fixed: Literal["h", "x"] | None = None,
+        loss: LossName = None,
         penalty: schedules.Schedule = 0.0,
         metric_h: InnerProduct | None = None,
         metric_x: InnerProduct | None = None,
@@ -83,8 +90,9 @@ class Solver(TensorModule):
         self.max_iter = checks.count(max_iter, "max_iter", 0)
         self.tol = None if tol is None else checks.number(tol, "tol")
         self.patience = None if patience is None else checks.count(patience, "patience")
-        self.init = Spectral() if init is None else checks.function(init, "init")
+        self.init = Default() if init is None else checks.function(init, "init")
         self.fixed = checks.choice(fixed, "fixed", (None, "h", "x"))
+        self.loss = checked_loss(loss)
         self.penalty = schedules.checked(penalty, "penalty")
         self.metric_h, self.metric_x = metric_h, metric_x
         self.prior_h, self.prior_x = prior_h, prior_x
@@ -96,7 +104,7 @@ class Solver(TensorModule):
 
     def forward(
         self,
-        op: BilinearOperator,
+        op: Operator,
         y: Array,
         init: Init | None = None,
         *,
@@ -109,6 +117,7 @@ class Solver(TensorModule):
 
         Args:
             init: An initializer, an earlier `Solution` or a pair (h, x), in which None is zero.
+                For a quadratic operator, x alone serves.
             weights: w ≥ 0, broadcastable to y, for the loss ½Σ w|op(h, x) − y|².
             callback: Called with an `Iterate` at the start and after each iteration.
             progress: Show a progress bar.
@@ -117,19 +126,23 @@ class Solver(TensorModule):
         backward = self.backward if backward is None else self._checked_backward(backward)
         init = self.init if init is None else init
         inputs = read_inputs(op, y, init, weights, strict=self.tol != 0)
+        if "h" not in op._shapes and any(
+            z is not None for z in (self.fixed, self.metric_h, self.prior_h)
+        ):
+            raise ValueError("fixed, metric_h and prior_h must be None for a quadratic operator")
         if not (self._penalised or self._per_factor("prior")):
             warn_if_underdetermined(inputs, self.fixed, stacklevel=5)
         with reporting(callback, progress, type(self).__name__, self.max_iter) as report:
             return self._run(inputs, init, backward, report)
 
-    def _start(self, point: Point) -> State:
+    def _start(self, objective: Objective, point: Point) -> State:
         return State(point)
 
     def _step(self, objective: Objective, state: State, k: int) -> State:
         raise NotImplementedError(f"{type(self).__name__} is not a method; use a subclass")
 
-    def _curvature(self, op: BilinearOperator, like: Tensor) -> Curvature:
-        return op.curvature(like)
+    #: A method's own rule for the curvature, as a function of the operator and y (..., M).
+    _curvature: Callable[[Operator, Tensor], Curvature] | None = None
 
     def _run(
         self,
@@ -137,7 +150,8 @@ class Solver(TensorModule):
         init: Init,
         backward: Backward,
         callback: Callback | None,
-        budget: Tensor | None = None,
+        budget: Tensor | int | None = None,
+        hasty: bool = False,
     ) -> Solution:
         with full_precision(inputs.y.device):
             problem = Problem(
@@ -146,12 +160,13 @@ class Solver(TensorModule):
                 metrics=self._per_factor("metric"),
                 priors=self._per_factor("prior"),
                 penalised=self._penalised,
+                loss=resolved(self.loss, inputs.op),
                 curvature=self._curvature,
             )
-            stopping = self._stopping(inputs, self.max_iter if budget is None else budget)
+            stopping = self._stopping(inputs, self.max_iter if budget is None else budget, hasty)
             return run(self, problem, lambda: inputs.start(init), stopping, backward, callback)
 
-    def _stopping(self, inputs: Inputs, budget: int | Tensor) -> Stopping:
+    def _stopping(self, inputs: Inputs, budget: int | Tensor, hasty: bool) -> Stopping:
         tol = aim = self.tol
         if tol is None or aim is None:
             # Data in mixed precision are solved in double, but owe no more than single allows.
@@ -159,7 +174,8 @@ class Solver(TensorModule):
             tol = _SINGLE_TOL if inputs.single else aim
         # The margin covers the drift of the carried residual from the true one.
         target = aim - min(aim / 2, 8 * epsilon(inputs.y))
-        return Stopping(tol, target, self.patience if tol else None, budget)
+        thorough = self.tol is None and self.patience is not None
+        return Stopping(tol, target, self.patience if tol else None, budget, thorough, hasty)
 
     @property
     def _penalised(self) -> bool:

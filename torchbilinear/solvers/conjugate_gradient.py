@@ -21,7 +21,7 @@ class ConjugateGradient(Solver):
     def __init__(self, max_iter: int = 1000, **options: Unpack[Options]) -> None:
         super().__init__(max_iter, **options)
 
-    def _start(self, point: Point) -> State:
+    def _start(self, objective: Objective, point: Point) -> State:
         zero = torch.zeros_like(point.z)
         return State(point, (zero, zero, dot(zero, zero)))
 

@@ -40,7 +40,7 @@ class GradientDescent(Solver):
         )
         self.momentum = schedules.checked(momentum, "momentum", below=1)
 
-    def _start(self, point: Point) -> State:
+    def _start(self, objective: Objective, point: Point) -> State:
         return State(point, (torch.zeros_like(point.z),))
 
     def _step(self, objective: Objective, state: State, k: int) -> State:

@@ -11,12 +11,12 @@ from torchbilinear._checks import has_values
 from torchbilinear._tensors import full_precision
 from torchbilinear.linalg.krylov import Apply, conjugate_gradient
 from torchbilinear.linalg.vectors import abs2, divide, epsilon, inner
-from torchbilinear.operators.base import BilinearOperator
+from torchbilinear.operators.base import Operator
 from torchbilinear.solvers.objective import Objective, Point
 
 
 def with_implicit_gradient(
-    op: BilinearOperator, objective: Objective, z: Tensor, failed: Tensor, *, steps: int, read: bool
+    op: Operator, objective: Objective, z: Tensor, failed: Tensor, *, steps: int, read: bool
 ) -> Tensor:
     """z, with the derivative dz = −(∇²f)⁻¹ d(∇f) of a point where ∇f = 0.
 
@@ -68,26 +68,27 @@ class _Sensitivity(torch.autograd.Function):
         return ctx.solve(cotangent), None
 
 
-def _off_ambiguity(op: BilinearOperator, objective: Objective, point: Point) -> Apply:
+def _off_ambiguity(op: Operator, objective: Objective, point: Point) -> Apply:
     """Remove from a gradient its part along the Hessian's null directions α·(h, −x).
 
-    A penalty fixes |α|, which leaves only the phase. The part is removed along the curvature,
-    so the solution moves the way the preconditioned solvers do.
+    A penalty fixes |α|, which leaves only the phase, and so do intensities. The part is removed
+    along the curvature, so the solution moves the way the preconditioned solvers do.
     """
     layout, groups = objective.layout, op._groups()
-    if objective.fixed:
+    tied = "h" not in op._shapes
+    if objective.fixed or (tied and not op._intensities):
         return lambda w: w
     factors, curvature = layout.unpack(point.z), objective.curvature(point)
-    null = {"h": groups["h"].split(factors["h"]), "x": -groups["x"].split(factors["x"])}
+    null = {name: groups[name].split(z if name == "h" else -z) for name, z in factors.items()}
     weights = {name: groups[name].split(curvature[name]) for name in null}
     size = torch.stack([(weights[n] * abs2(null[n])).sum(-1, keepdim=True) for n in null]).sum(0)
 
     def project(w: Tensor) -> Tensor:
         blocks = {name: groups[name].split(z) for name, z in layout.unpack(w).items()}
-        alpha = divide(inner(null["h"], blocks["h"]) + inner(null["x"], blocks["x"]), size)
+        alpha = divide(torch.stack([inner(null[n], blocks[n]) for n in null]).sum(0), size)
         if layout.real:
             alpha = alpha.real
-        if objective.regularisation.weight is not None:
+        if tied or objective.regularisation.weight is not None:
             alpha = alpha - alpha.real
         return layout.pack(
             {n: groups[n].merge(blocks[n] - alpha * weights[n] * null[n]) for n in blocks}

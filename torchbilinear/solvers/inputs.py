@@ -14,13 +14,13 @@ from torchbilinear._tensors import Array, as_tensor, in_precision, is_inexact
 from torchbilinear.initializers.base import Initializer
 from torchbilinear.linalg.module import tensors
 from torchbilinear.linalg.vectors import flatten, nonzero_count, not_finite, spread, sqrt
-from torchbilinear.operators.base import BilinearOperator
-from torchbilinear.operators.data import checked_data, factors_of, prepare
-from torchbilinear.operators.weighted import Weighted
-from torchbilinear.solvers.layout import Blocks
+from torchbilinear.operators.base import Blocks, Operator
+from torchbilinear.operators.data import checked_data, prepare, unknowns_of
+from torchbilinear.operators.probing import conjugated
+from torchbilinear.operators.weighted import weighted
 from torchbilinear.solvers.solution import Solution
 
-Init: TypeAlias = Callable[..., Any] | tuple[Array | None, Array | None] | Solution
+Init: TypeAlias = Callable[..., Any] | tuple[Array | None, Array | None] | Solution | Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,7 +34,7 @@ class Inputs:
         single: Whether any of the data came in single precision.
     """
 
-    op: BilinearOperator
+    op: Operator
     y: Tensor
     given: Blocks
     invalid: Tensor
@@ -60,8 +60,8 @@ def read_inputs(op: Any, y: Any, init: Init, weights: Array | None, *, strict: b
     """`strict` raises on values that are not finite, which takes a read from the device."""
     y = checked_data(op, y)
     single = any(is_inexact(t) and t.dtype.to_real() == torch.float32 for t in (y, *tensors(op)))
-    if callable(init):
-        checks.function(init, "init")
+    if callable(init) or isinstance(init, str):
+        checks.function(init, "init, if not a pair (h, x) or a Solution,")
     given = {} if callable(init) else _checked_factors(op, init, y.device, "init")
     named = {"y": y} | {f"init's {name}": z for name, z in given.items()}
     batches = {"y": checks.batch_of(y, op.y_shape, "y"), "op": op.batch_shape}
@@ -69,11 +69,19 @@ def read_inputs(op: Any, y: Any, init: Init, weights: Array | None, *, strict: b
     if weights is not None:
         named["weights"] = weights = _checked_weights(weights, op, y)
         batches["weights"] = checks.batch_of(weights, op.y_shape, "weights")
+        checks.broadcast(**batches)
+        named["y"] = y = torch.where((weights == 0) & (y * 0 != 0), 0, y)
     if strict:
         for name, tensor in named.items():
             checks.require_finite(tensor, name)
     y = y.expand((*checks.broadcast(**batches), *op.y_shape))
-    op, y = prepare(op, y, *given.values())
+    op, y = prepare(op, y, *given.values(), read=strict)
+    for name in conjugated(op, y.dtype) if strict and checks.has_values(y) else ():
+        warnings.warn(
+            f"{type(op).__name__}.forward conjugates {name}, so starts and metrics will be wrong. "
+            f"Drop the conjugate, and conjugate the solution's {name} instead.",
+            stacklevel=1,
+        )
     ndim = len(op.y_shape)
     invalid = not_finite(y, ndim)
     if weights is not None:
@@ -85,13 +93,13 @@ def read_inputs(op: Any, y: Any, init: Init, weights: Array | None, *, strict: b
     if weights is not None:
         root = sqrt(in_precision(weights, y.dtype).nan_to_num(0, 0, 0))
         measurements = min(op._measurements, nonzero_count(root, ndim)) if strict else None
-        op, y = Weighted(op, root, measurements), root * y
+        op, y = weighted(op, root, measurements), root * y
     return Inputs(op, y, given, invalid, single)
 
 
-def _checked_factors(op: BilinearOperator, value: Any, device: torch.device, name: str) -> Blocks:
+def _checked_factors(op: Operator, value: Any, device: torch.device, name: str) -> Blocks:
     blocks = {}
-    for factor, z in factors_of(value, name)._asdict().items():
+    for factor, z in unknowns_of(op, value, name).items():
         if z is not None:
             label = f"{name}'s {factor}"
             blocks[factor] = z = as_tensor(z, label, device)
@@ -102,11 +110,15 @@ def _checked_factors(op: BilinearOperator, value: Any, device: torch.device, nam
     return blocks
 
 
-def _checked_weights(weights: Array, op: BilinearOperator, y: Tensor) -> Tensor:
+def _checked_weights(weights: Array, op: Operator, y: Tensor) -> Tensor:
     weights = as_tensor(weights, "weights", y.device)
     if weights.is_complex():
         raise TypeError(f"weights must be real, got {weights.dtype}")
     batch = weights.shape[: max(weights.ndim - len(op.y_shape), 0)]
+    if weights.shape[-1:] != op.y_shape[-1:] and weights.ndim > y.ndim:
+        raise ValueError(
+            f"weights must broadcast to y's shape {tuple(y.shape)}, got {tuple(weights.shape)}"
+        )
     try:
         return weights.expand((*batch, *op.y_shape))
     except RuntimeError:
@@ -120,10 +132,18 @@ def warn_if_underdetermined(inputs: Inputs, fixed: str | None, stacklevel: int) 
     op, dtype = inputs.op, inputs.y.dtype
     width = {name: 1 + op._dtype_of(name, dtype).is_complex for name in op._shapes if name != fixed}
     unknowns = sum(width[name] * math.prod(op._shapes[name]) for name in width)
-    if fixed is None:
+    if "h" not in op._shapes:
+        unknowns -= op._intensities * (width["x"] - 1)
+    elif fixed is None:
         unknowns -= min(width.values()) * math.prod(op.ambiguity.scale)
     measurements = (1 + dtype.is_complex) * op._measurements
-    if measurements < unknowns:
+    if op._unseen:
+        warnings.warn(
+            f"No measurement depends on {op._unseen} entries of x, so they cannot be recovered. "
+            "Add measurements or a prior.",
+            stacklevel=stacklevel,
+        )
+    elif measurements < unknowns:
         warnings.warn(
             f"y has fewer measurements than there are unknowns ({measurements} against {unknowns} "
             "real numbers), so a small residual does not mean recovery. Add measurements or a "

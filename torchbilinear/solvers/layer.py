@@ -7,7 +7,8 @@ from torch import Tensor
 from torchbilinear import _checks as checks
 from torchbilinear._tensors import Array
 from torchbilinear.linalg.module import TensorModule
-from torchbilinear.operators.base import BilinearOperator
+from torchbilinear.operators.base import Operator
+from torchbilinear.operators.data import checked_operator
 from torchbilinear.solvers.base import Backward, Solver
 from torchbilinear.solvers.conjugate_gradient import ConjugateGradient
 from torchbilinear.solvers.inputs import Init
@@ -28,14 +29,14 @@ class SolverLayer(TensorModule):
 
     def __init__(
         self,
-        op: BilinearOperator,
+        op: Operator,
         solver: Solver | None = None,
         *,
         output: Literal["x", "h", "solution"] = "x",
         backward: Backward | None = None,
     ) -> None:
         super().__init__()
-        self.op = checks.instance(op, "op", BilinearOperator)
+        self.op = checked_operator(op)
         solver = ConjugateGradient(15, tol=0) if solver is None else solver
         self.solver = checks.instance(solver, "solver", Solver)
         self.output = checks.choice(output, "output", ("x", "h", "solution"))

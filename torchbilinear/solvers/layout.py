@@ -8,9 +8,7 @@ from torch import Tensor
 
 from torchbilinear._checks import Shape
 from torchbilinear.linalg.vectors import flatten, unflatten
-
-Blocks = dict[str, Tensor]
-"""One tensor for each factor, by its name."""
+from torchbilinear.operators.base import Blocks
 
 
 class Layout:

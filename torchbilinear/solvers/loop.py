@@ -10,9 +10,9 @@ from torch import Tensor
 
 from torchbilinear._checks import has_values
 from torchbilinear.linalg.vectors import norm
+from torchbilinear.operators.base import Blocks
 from torchbilinear.solvers import schedules
 from torchbilinear.solvers.implicit import with_implicit_gradient
-from torchbilinear.solvers.layout import Blocks
 from torchbilinear.solvers.monitor import Monitor, Stopping, stall_tolerance
 from torchbilinear.solvers.objective import Objective, Point
 from torchbilinear.solvers.problem import Problem
@@ -36,7 +36,7 @@ class Method(Protocol):
     max_iter: int
     penalty: schedules.Schedule
 
-    def _start(self, point: Point) -> State: ...
+    def _start(self, objective: Objective, point: Point) -> State: ...
 
     def _step(self, objective: Objective, state: State, k: int) -> State: ...
 
@@ -56,7 +56,8 @@ def run(
     objective = problem.penalised(_final_penalty(method))
     regularisation = objective.regularisation
     z, is_last = monitor.result(
-        regularised=bool(regularisation.priors) or regularisation.weight is not None
+        regularised=bool(regularisation.priors or objective.misfit)
+        or regularisation.weight is not None
     )
     if backward == "implicit" and torch.is_grad_enabled():
         adaptive = stopping.tol > 0
@@ -78,7 +79,8 @@ def _iterate(
     callback: Callback | None,
 ) -> Monitor:
     residual = problem.objective.relative_residual(point)
-    monitor, state = Monitor(point.z, residual, problem.invalid, stopping), method._start(point)
+    monitor = Monitor(point.z, residual, problem.invalid, stopping)
+    state = method._start(problem.objective, point)
     advance: Callable[..., State] = functools.partial(_advance, method, problem)
     if backward == "checkpoint" and torch.is_grad_enabled():
         from torch.utils.checkpoint import checkpoint
@@ -143,6 +145,6 @@ def _solution(problem: Problem, monitor: Monitor, z: Tensor, is_last: Tensor) ->
     history = torch.where((ended & is_last) | problem.invalid, residual.detach(), history)
     status = monitor.status(residual.detach())
     h, x = problem.factors(z)
-    return Solution(
-        h, x, status.squeeze(-1), residual.squeeze(-1), monitor.iterations.squeeze(-1), history
-    )
+    status, residual, iterations = (z.squeeze(-1) for z in (status, residual, monitor.iterations))
+    unknown = torch.zeros_like(status, dtype=torch.bool)
+    return Solution(h, x, status, residual, iterations, history, at_noise_floor=unknown)

@@ -15,6 +15,12 @@ sample's gradients are still finite."""
 _SLACK = 1.001
 """A residual within this factor of another is no worse."""
 
+_QUICK, _DEEPEST = 50, 10
+"""After k steps a thorough target is lower by the factor k/_QUICK, but at most by _DEEPEST."""
+
+_LAP, _PACE = 100, 0.7
+"""A sample crawls unless its residual shrinks by this factor over this many steps."""
+
 
 @dataclass(frozen=True)
 class Stopping:
@@ -25,12 +31,17 @@ class Stopping:
         target: The residual at which to stop, at most `tol`.
         patience: Steps without a change of the residual that make a stall; None for never.
         budget: The most steps, for all samples or for each (..., 1).
+        thorough: Whether the target sinks as the steps add up. Slow convergence is the sign of an
+            ill-conditioned problem, whose error is a larger multiple of its residual.
+        hasty: Whether to give up on a sample that crawls.
     """
 
     tol: float
     target: float
     patience: int | None
     budget: int | Tensor
+    thorough: bool
+    hasty: bool
 
 
 def stall_tolerance(residual: Tensor) -> float:
@@ -49,6 +60,7 @@ class Monitor:
         self.iterations = torch.zeros_like(residual, dtype=torch.long)
         self._best, self._least = z, residual
         self._anchor, self._anchored_at = residual, self.iterations
+        self._settled_for = 0
         self._ceiling = _BLOW_UP * residual.clamp_min(1)
 
     def update(self, z: Tensor, residual: Tensor, *, may_stall: bool) -> Tensor:
@@ -61,7 +73,12 @@ class Monitor:
         self.history.append(self.residual)
         self._best = torch.where(self.residual < self._least, self.z, self._best)
         self._least = torch.minimum(self._least, self.residual)
-        self.running = moved & (self.residual > self.stopping.target)
+        steps = len(self.history) - 1
+        depth = min(max(steps / _QUICK, 1), _DEEPEST) if self.stopping.thorough else 1
+        self.running = moved & (self.residual > self.stopping.target / depth)
+        self._settled_for = self._settled_for + 1 if may_stall else 0
+        if self.stopping.hasty and self._settled_for and self._settled_for % _LAP == 0:
+            self.running = self.running & (self.residual < _PACE * self.history[-_LAP - 1])
         if self.stopping.patience is not None:
             self._watch_for_stall(self.stopping.patience, may_stall)
         if isinstance(self.stopping.budget, Tensor):

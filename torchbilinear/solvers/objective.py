@@ -9,8 +9,9 @@ from torch import Tensor
 
 from torchbilinear.linalg.maps import LinearMap
 from torchbilinear.linalg.vectors import divide, dot, epsilon, flatten, spread, unflatten
-from torchbilinear.operators.base import BilinearOperator, Curvature
-from torchbilinear.solvers.layout import Blocks, Layout
+from torchbilinear.operators.base import Blocks, Curvature, Inverse, Operator
+from torchbilinear.solvers.layout import Layout
+from torchbilinear.solvers.misfit import Misfit
 from torchbilinear.solvers.quartic import nearest_minimum
 from torchbilinear.solvers.regularisation import Regularisation
 
@@ -27,25 +28,31 @@ class Point(NamedTuple):
 class Objective:
     """f(z) = ½‖core(left(h), right(x)) − y‖² + regularisation, over the free factors z.
 
-    `moving`, wherever it appears, restricts the work to some of the free factors.
+    A `misfit` takes the place of the squared norm. `moving`, wherever it appears, restricts the
+    work to some of the free factors.
     """
 
     maps: dict[str, LinearMap]
-    core: BilinearOperator
+    core: Operator
     y: Tensor
     y_norm: Tensor
     y_shape: tuple[int, ...]
+    shapes: dict[str, tuple[int, ...]]
+    misfit: Misfit | None
     layout: Layout
     fixed: Blocks
     fixed_features: Blocks
     estimate_curvature: Curvature
+    inverses: Callable[[Blocks], dict[str, Inverse]]
     regularisation: Regularisation
 
     def factors(self, z: Tensor) -> Blocks:
         return self.fixed | self.layout.unpack(z)
 
-    def evaluate(self, z: Tensor) -> Point:
-        features = self._embed(z)
+    def evaluate(self, z: Tensor, known: Blocks | None = None) -> Point:
+        """The point z. `known` holds those of its features that are at hand."""
+        known = known or {}
+        features = known | self._embed(z, [n for n in self.layout.names if n not in known])
         return Point(z, features, self._measure(self.fixed_features | features) - self.y)
 
     def relative_residual(self, point: Point) -> Tensor:
@@ -54,7 +61,8 @@ class Objective:
 
     def smooth_gradient(self, point: Point, moving: Collection[str] | None = None) -> Tensor:
         """Jᴴr plus the penalty's gradient."""
-        gradient = self._add_penalty(self._pull_back(point, point.residual, moving), point.z)
+        r = point.residual if self.misfit is None else self.misfit.derivative(point.residual)
+        gradient = self._add_penalty(self._pull_back(point, r, moving), point.z)
         return self.restrict(gradient, moving)
 
     def gradient(self, point: Point) -> Tensor:
@@ -68,16 +76,18 @@ class Objective:
     def curvature(self, point: Point) -> Blocks:
         """An estimate of the diagonal of JᴴJ."""
         factors = self.factors(point.z)
-        return dict(zip("hx", self.estimate_curvature(factors["h"], factors["x"]), strict=True))
+        estimates = self.estimate_curvature(*(factors[name] for name in self.shapes))
+        return dict(zip(self.shapes, estimates, strict=True))
 
     def preconditioner(self, point: Point) -> Callable[[Tensor], Tensor]:
-        return self.regularisation.preconditioner(self.curvature(point))
+        inverses = self.inverses(self.fixed_features | point.features)
+        return self.regularisation.preconditioner(self.curvature(point), inverses)
 
     def gauss_newton(
         self, point: Point, direction: Tensor, moving: Collection[str] | None = None
     ) -> Tensor:
         """(JᴴJ + λH)·direction."""
-        change = self._first_order(point, self._embed(direction, moving))
+        change = self._weighted(point, self._first_order(point, self._embed(direction, moving)))
         return self._add_penalty(self._pull_back(point, change, moving), direction)
 
     def line_search(
@@ -95,13 +105,17 @@ class Objective:
         """
         shifts = self._embed(direction, moving)
         u = self._first_order(point, shifts)
-        a = dot(u, u)
+        v = self._measure(shifts) if len(shifts) == len(self.shapes) else None
+        a = dot(u, self._weighted(point, u))
+        bend: Tensor | float | None = 0.0 if self.regularisation.priors else None
         if self.regularisation.weight is not None:
-            a = a + dot(direction, self.regularisation.penalty_gradient(direction))
+            bend = dot(direction, self.regularisation.penalty_gradient(direction))
+            a = a + bend
         # A step that changes the measurements by less than rounding has only noise for a gradient.
         t = divide(-slope, a * (slope * slope > a * (epsilon(a) * self.y_norm) ** 2))
-        v = self._measure(shifts) if len(shifts) == 2 else None
-        if v is not None:
+        if self.misfit is not None:
+            t = self.misfit.refined(t, (point.residual, u, v), slope, bend)
+        elif v is not None:
             t = nearest_minimum(t, a, dot(point.residual, v), dot(u, v), dot(v, v))
         if longest is not None:
             t = t.clamp_max(longest)
@@ -116,28 +130,27 @@ class Objective:
 
     def _embed(self, z: Tensor, moving: Collection[str] | None = None) -> Blocks:
         blocks = self.layout.unpack(z)
-        return {name: self.maps[name].forward(blocks[name]) for name in moving or blocks}
+        return {
+            name: self.maps[name].forward(blocks[name])
+            for name in (blocks if moving is None else moving)
+        }
 
     def _measure(self, features: Blocks) -> Tensor:
-        return flatten(self.core.forward(features["h"], features["x"]), len(self.y_shape))
+        return flatten(self.core._measure(features), len(self.y_shape))
 
     def _first_order(self, point: Point, shifts: Blocks) -> Tensor:
         """J·direction, from the direction's features."""
-        features = self.fixed_features | point.features
-        if len(shifts) == 1:
-            return self._measure(features | shifts)
-        change = self.core._differential(features["h"], features["x"], shifts["h"], shifts["x"])
+        change = self.core._differential(self.fixed_features | point.features, shifts)
         return flatten(change, len(self.y_shape))
+
+    def _weighted(self, point: Point, change: Tensor) -> Tensor:
+        return change if self.misfit is None else self.misfit.weight(point.residual) * change
 
     def _pull_back(self, point: Point, r: Tensor, moving: Collection[str] | None) -> Tensor:
         """Jᴴr."""
-        features = self.fixed_features | point.features
-        lifted = self.core.lifted_adjoint(unflatten(r, self.y_shape))
-        actions = {"h": (lifted.to_h, "x"), "x": (lifted.to_x, "h")}
-        blocks = {}
-        for name in moving or self.layout.names:
-            action, other = actions[name]
-            blocks[name] = self.maps[name].adjoint(action(features[other]))
+        features, r = self.fixed_features | point.features, unflatten(r, self.y_shape)
+        inner = self.core._transposed(features, r, moving or self.layout.names)
+        blocks = {name: self.maps[name].adjoint(z) for name, z in inner.items()}
         return self.layout.pack(blocks).to(point.z.dtype)
 
     def _add_penalty(self, total: Tensor, z: Tensor) -> Tensor:

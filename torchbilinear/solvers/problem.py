@@ -9,9 +9,11 @@ from torch import Tensor
 from torchbilinear._tensors import in_precision, is_inexact
 from torchbilinear.linalg.inner_products import InnerProduct
 from torchbilinear.linalg.vectors import dot, flatten, magnitude, norm, not_finite, spread
-from torchbilinear.operators.base import BilinearOperator, Curvature, Factors
+from torchbilinear.losses import Loss
+from torchbilinear.operators.base import Blocks, Curvature, Factors, Operator
 from torchbilinear.solvers.inputs import Inputs
-from torchbilinear.solvers.layout import Blocks, Layout
+from torchbilinear.solvers.layout import Layout
+from torchbilinear.solvers.misfit import Misfit
 from torchbilinear.solvers.objective import Objective, Point
 from torchbilinear.solvers.regularisation import Prior, Regularisation
 
@@ -21,6 +23,7 @@ class Problem:
 
     y is divided by a power of four, and each factor by the root of that, `unit`. This is exact,
     and keeps the line search's fourth powers inside float32's range for data of any size.
+    `curvature` takes the place of all the operator's own preconditioners.
     """
 
     def __init__(
@@ -31,7 +34,8 @@ class Problem:
         metrics: dict[str, InnerProduct],
         priors: dict[str, Prior],
         penalised: bool,
-        curvature: Callable[[BilinearOperator, Tensor], Curvature],
+        loss: Loss | None,
+        curvature: Callable[[Operator, Tensor], Curvature] | None,
     ) -> None:
         self.inputs, op = inputs, inputs.op
         for name, metric in metrics.items():
@@ -51,18 +55,20 @@ class Problem:
             held[fixed] = self._internal(fixed, inputs.factor(fixed, inputs.given[fixed]))
         free = {name: shape for name, shape in op._shapes.items() if name != fixed}
         layout = Layout(free, [name for name in free if getattr(op, f"real_{name}")])
-        left, core, right = op._split()
-        maps = {"h": left, "x": right}
+        maps, core = op._split(y.dtype)
         self.objective = Objective(
             maps=maps,
             core=core,
             y=y,
             y_norm=y_norm.masked_fill(self.silent, 1),
             y_shape=op.y_shape,
+            shapes=op._shapes,
+            misfit=None if loss is None else Misfit(loss, op, y),
             layout=layout,
             fixed=held,
             fixed_features={name: maps[name].forward(z) for name, z in held.items()},
-            estimate_curvature=curvature(op, y),
+            estimate_curvature=curvature(op, y) if curvature else op.curvature(y),
+            inverses=lambda features: {} if curvature else op._inverses(features, y.dtype),
             regularisation=Regularisation(layout, metrics, priors, self.unit),
         )
         self._penalty_unit = self._mean_curvature() if penalised else None
@@ -90,13 +96,22 @@ class Problem:
         z = objective.layout.pack({n: self._internal(n, start[n]) for n in objective.layout.names})
         z = z.masked_fill(self.silent | self.invalid, 0)
         if objective.regularisation.priors:
-            z = objective.regularisation.apply_priors(z)
+            z = self._admissible(z)
         point = objective.evaluate(z)
         overflow = not_finite(objective.relative_residual(point), 1)
         self.invalid = self.invalid | overflow
         if point.residual.requires_grad:  # Or the overflow would reach shared tensors' gradients.
             return objective.evaluate(z.masked_fill(overflow, 0))
         return point._replace(z=z.masked_fill(overflow, 0))
+
+    def _admissible(self, z: Tensor) -> Tensor:
+        """z through the priors. −z fits the data as well, and is taken if it suits them better."""
+        regularisation = self.objective.regularisation
+        kept = regularisation.apply_priors(z)
+        if self.objective.fixed or regularisation.proximal.keys() != regularisation.priors.keys():
+            return kept
+        flipped = regularisation.apply_priors(-z)
+        return torch.where(norm(flipped + z) < norm(kept - z), flipped, kept)
 
     def factors(self, z: Tensor) -> Factors:
         """An iterate in the user's units. A fixed factor is a copy of what was passed."""
@@ -105,8 +120,8 @@ class Problem:
             given = self.inputs.given[name]
             given = given if is_inexact(given) else in_precision(given, z.dtype)
             blocks[name] = given.expand_as(held)
-        return Factors(
-            *(blocks[name].clone(memory_format=torch.contiguous_format) for name in "hx")
+        return self.inputs.op._pair(
+            {name: z.clone(memory_format=torch.contiguous_format) for name, z in blocks.items()}
         )
 
     def _internal(self, name: str, z: Tensor) -> Tensor:

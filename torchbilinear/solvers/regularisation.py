@@ -8,8 +8,9 @@ from torch import Tensor
 
 from torchbilinear.linalg.inner_products import InnerProduct
 from torchbilinear.linalg.vectors import divide, flatten, spread, sqrt
+from torchbilinear.operators.base import Blocks, Inverse
 from torchbilinear.priors import Proximal
-from torchbilinear.solvers.layout import Blocks, Layout
+from torchbilinear.solvers.layout import Layout
 
 Prior = Callable[..., Tensor]
 
@@ -41,20 +42,29 @@ class Regularisation:
             z = self.layout.pack(blocks)
         return self.weight * z
 
-    def preconditioner(self, curvature: Blocks) -> Callable[[Tensor], Tensor]:
-        """About (C + weight·H)⁻¹, for the curvature C. Without a penalty it is (C·H)⁻¹."""
-        if not self.metrics:
+    def preconditioner(
+        self, curvature: Blocks, inverses: dict[str, Inverse]
+    ) -> Callable[[Tensor], Tensor]:
+        """About (C + weight·H)⁻¹, for the curvature C. Without a penalty it is (C·H)⁻¹.
+
+        The operator's own `inverses` serve the factors that have no metric and no prior.
+        """
+        own = (inverses.keys() & self.layout.shapes) - self.metrics.keys() - self.priors.keys()
+        if not (self.metrics or own):
             diagonal = self.layout.pack(curvature)
             inverse = divide(1, diagonal if self.weight is None else diagonal + self.weight)
             return lambda gradient: inverse * gradient
 
-        def apply(gradient: Tensor) -> Tensor:
-            blocks = self.layout.unpack(gradient)
-            return self.layout.pack(
-                {name: self._precondition(name, g, curvature[name]) for name, g in blocks.items()}
+        def block(name: str, g: Tensor) -> Tensor:
+            if name not in own:
+                return self._precondition(name, g, curvature[name])
+            return inverses[name](
+                g, 0.0 if self.weight is None else self._spread(self.weight, name)
             )
 
-        return apply
+        return lambda gradient: self.layout.pack(
+            {name: block(name, g) for name, g in self.layout.unpack(gradient).items()}
+        ).to(gradient.dtype)
 
     def _precondition(self, name: str, g: Tensor, curvature: Tensor) -> Tensor:
         metric = self.metrics.get(name)

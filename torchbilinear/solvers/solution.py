@@ -25,9 +25,11 @@ class Status(enum.IntEnum):
 _ADVICE = {
     Status.CONVERGED: "the residual is under the tolerance",
     Status.STALLED: "no further progress; that is the noise floor if the residual is near the "
-    "noise level, and otherwise a local minimum, which more measurements or another init may avoid",
+    "noise level, and the optimum if a penalty or prior holds it up; otherwise it is a local "
+    "minimum, which more measurements or another init may avoid",
     Status.MAX_ITER: "the iterations ran out; raise max_iter, or pass this solution as init",
-    Status.DIVERGED: "the best finite iterate is returned; check the input, or shorten the step",
+    Status.DIVERGED: "the best finite iterate is returned; check the input and the start's scale, "
+    "any step that you set, and an operator of your own with tb.testing.check_operator",
 }
 
 
@@ -42,6 +44,8 @@ class Solution:
         iterations: How many steps each sample took (...).
         history: The residual at the start and after each step (..., steps + 1). A sample that
             stopped early repeats its last value.
+        at_noise_floor: Whether each sample (...) is known to have stalled because of noise. Only
+            `solve` can tell: from its `noise`, or because two starts led to the same residual.
     """
 
     h: Tensor
@@ -50,6 +54,7 @@ class Solution:
     residual: Tensor
     iterations: Tensor
     history: Tensor
+    at_noise_floor: Tensor
 
     @property
     def converged(self) -> Tensor:
@@ -59,10 +64,13 @@ class Solution:
     @property
     def message(self) -> str:
         """Why the samples stopped and what to try, a line for each status."""
-        total = self.status.numel()
+        total, counts, noisy = self.status.numel(), self._counts(), int(self.at_noise_floor.sum())
+        lines = [(Status.STALLED, noisy, "at the noise floor; this is the best fit to the data")]
+        lines += [(s, n - noisy * (s == Status.STALLED), _ADVICE[s]) for s, n in counts.items()]
         return "\n".join(
-            f"{status.name}{f' ({count} of {total})' if total > 1 else ''}: {_ADVICE[status]}"
-            for status, count in self._counts().items()
+            f"{status.name}{f' ({count} of {total})' if total > 1 else ''}: {advice}"
+            for status, count, advice in lines
+            if count
         )
 
     def _counts(self) -> dict[Status, int]:

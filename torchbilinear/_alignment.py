@@ -1,0 +1,162 @@
+"""Undoing an operator's ambiguities, for the metrics."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchbilinear import _checks as checks
+from torchbilinear._tensors import as_tensor, common_dtype
+from torchbilinear.linalg.vectors import (
+    abs2,
+    divide,
+    dot,
+    flatten,
+    inner,
+    magnitude,
+    spread,
+    sqrt,
+)
+from torchbilinear.operators.base import Factors, Operator
+from torchbilinear.operators.data import checked_operator, unknowns_of
+
+_NEWTON_STEPS = 12
+
+
+def checked_pair(op: Operator, value: Any, prefix: str, device: Any = None) -> Factors:
+    blocks = {}
+    for name, z in unknowns_of(checked_operator(op), value, "estimate").items():
+        blocks[name] = as_tensor(z, prefix + name, device)
+        checks.batch_of(blocks[name], op._shapes[name], prefix + name)
+    return op._pair(blocks)
+
+
+def ordered(op: Operator, estimate: Any, h: Any, x: Any) -> tuple[Factors, Factors]:
+    """Estimate and truth in one dtype and batch shape, the estimate shifted and swapped to fit."""
+    found = checked_pair(op, estimate, "estimate's ")
+    x = h if x is None and "h" not in op._shapes else x
+    given = [*found, *checked_pair(op, Factors(h, x), "", found.h.device)]
+    names, shapes = ["estimate's h", "estimate's x", "h", "x"], [op.h_shape, op.x_shape] * 2
+    batch = checks.broadcast(
+        **dict(zip(names, map(checks.batch_of, given, shapes, names), strict=True))
+    )
+    dtype = common_dtype(z.dtype for z in given)
+    given = [z.to(dtype).expand((*batch, *shape)) for z, shape in zip(given, shapes, strict=True)]
+    found, truth = Factors(*given[:2]), Factors(*given[2:])
+    found = _shifted(op, found, truth)
+    if op.ambiguity.swap:
+        swapped = _shifted(op, Factors(found.x, found.h), truth)
+        better = lifted_error(op, swapped, truth) < lifted_error(op, found, truth)
+        better = spread(better, len(op.x_shape))
+        found = Factors(*(torch.where(better, *pair) for pair in zip(swapped, found, strict=True)))
+    return found, truth
+
+
+def _shifted(op: Operator, estimate: Factors, truth: Factors) -> Factors:
+    """The estimate under the shift that correlates its lifted matrix best with the true one."""
+    ndim = op.ambiguity.shift
+    if not ndim:
+        return estimate
+    grid, dims = op.x_shape[-ndim:], list(range(-ndim, 0))
+
+    scores = [
+        _correlation(estimate.h, truth.h, op.h_shape, grid),
+        _correlation(truth.x, estimate.x, op.x_shape, grid),
+    ]
+    best, (h, x) = torch.mul(*scores).argmax(-1, keepdim=True), estimate
+    for dim in dims:
+        lag = best // math.prod(grid[dim:][1:]) % grid[dim]
+        lag = lag - grid[dim] * (lag >= op.h_shape[dim])
+        h, x = _rolled(h, op.h_shape, -lag, dim), _rolled(x, op.x_shape, lag, dim)
+    return Factors(h, x)
+
+
+def _correlation(a: Tensor, b: Tensor, shape: tuple[int, ...], grid: tuple[int, ...]) -> Tensor:
+    """|⟨a, b rolled by s⟩|² for each shift s on the grid, flattened, up to a factor."""
+    dims = list(range(-len(grid), 0))
+    a, b = (
+        torch.fft.fftn(
+            z.detach() / spread(magnitude(flatten(z, len(shape))), len(shape)), grid, dims
+        )
+        for z in (a, b)
+    )
+    lags = flatten(torch.fft.ifftn(a * b.conj(), dim=dims), len(shape))
+    return abs2(lags.unflatten(-1, (-1, math.prod(grid))).sum(-2))
+
+
+def _rolled(z: Tensor, shape: tuple[int, ...], lag: Tensor, dim: int) -> Tensor:
+    """`torch.roll` with a lag (..., 1) for each sample."""
+    places = torch.arange(shape[dim], device=z.device).reshape(-1, *[1] * (-dim - 1))
+    return z.gather(dim, ((places - spread(lag, len(shape))) % shape[dim]).expand(z.shape))
+
+
+def _grouped(op: Operator, pair: Factors) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """h and x as (..., groups, entries) of order one, and the magnitudes they were divided by."""
+    groups = op._groups()
+    h, x = groups["h"].split(pair.h), groups["x"].split(pair.x)
+    size_h, size_x = (magnitude(flatten(z, 2)).unsqueeze(-1) for z in (h, x))
+    return h / size_h, x / size_x, size_h, size_x
+
+
+def lifted_error(op: Operator, estimate: Factors, truth: Factors) -> Tensor:
+    found_h, found_x, found_size_h, found_size_x = _grouped(op, estimate)
+    h, x, size_h, size_x = _grouped(op, truth)
+    found_x = found_x * ((found_size_h / size_h) * (found_size_x / size_x))
+    # With ĥ = αh + rest, the difference is h(αx̂ − x)ᵀ + rest·x̂ᵀ. These terms are orthogonal, so
+    # their squared norms add with no cancellation.
+    alpha = divide(inner(h, found_h), dot(h, h))
+    rest, gap = found_h - alpha * h, alpha * found_x - x
+    error = (dot(h, h) * dot(gap, gap) + dot(rest, rest) * dot(found_x, found_x)).sum(-2)
+    size = (dot(h, h) * dot(x, x)).sum(-2)
+    absolute = sqrt(error) * (size_h * size_x).squeeze(-1).masked_fill(size != 0, 0)
+    return sqrt(divide(error, size)) + absolute
+
+
+def aligned_on_x(op: Operator, estimate: Factors, truth: Factors) -> Factors:
+    found_h, found_x, found_size_h, found_size_x = _grouped(op, estimate)
+    _, x, _, size_x = _grouped(op, truth)
+    alpha, groups = divide(inner(found_x, x), dot(found_x, found_x)), op._groups()
+    if "h" not in op._shapes:
+        alpha = _phase(alpha if op._intensities else alpha.real)
+        return op._pair({"x": groups["x"].merge(found_x * alpha * found_size_x)})
+    alpha = torch.where(alpha == 0, found_size_x / size_x, alpha)
+    return Factors(
+        groups["h"].merge(found_h / alpha * (found_size_h * (found_size_x / size_x))),
+        groups["x"].merge(found_x * alpha * size_x),
+    )
+
+
+def aligned_on_both(op: Operator, estimate: Factors, truth: Factors) -> Factors:
+    """(ĥ/α, α·x̂) for the α of each group that minimises ‖ĥ/α − h‖² + ‖α·x̂ − x‖²."""
+    if "h" not in op._shapes:
+        return aligned_on_x(op, estimate, truth)
+    groups = op._groups()
+    scale = magnitude(flatten(groups["x"].split(truth.x), 2)).unsqueeze(-1)
+    found_h, found_x, h, x = (
+        groups[name].split(z) / scale for name, z in zip("hxhx", (*estimate, *truth), strict=True)
+    )
+    with torch.no_grad():  # At the minimum, α's own derivative does not count.
+        a, b, p, q = (
+            dot(found_h, found_h),
+            dot(found_x, found_x),
+            inner(h, found_h),
+            inner(found_x, x),
+        )
+        size = sqrt(divide(sqrt(a * dot(x, x)), sqrt(b * dot(h, h))))
+        size = size.masked_fill(size == 0, 1)
+        for _ in range(_NEWTON_STEPS):
+            # The best phase is that of p/size + q·size. These are Newton steps in log(size).
+            cross = p / size + q * size
+            shrink, grow = a / size**2, b * size**2
+            slope = grow - shrink - (_phase(cross).conj() * (q * size - p / size)).real
+            step = divide(slope, (2 * (shrink + grow) - cross.abs()).clamp_min((shrink + grow) / 4))
+            size = size * (-step).clamp(-1, 1).exp()
+        alpha = size * _phase(p / size + q * size)
+    return Factors(
+        groups["h"].merge(found_h / alpha * scale), groups["x"].merge(found_x * alpha * scale)
+    )
+
+
+def _phase(z: Tensor) -> Tensor:
+    return z.masked_fill(z == 0, 1).sgn()

@@ -1,0 +1,74 @@
+"""A loss other than least squares, bound to one call's data, and its line search."""
+
+from typing import Any, Literal, TypeAlias
+
+import torch
+from torch import Tensor
+
+from torchbilinear import _checks as checks
+from torchbilinear.linalg.vectors import divide, dot, flatten
+from torchbilinear.losses import Amplitude, Loss, Poisson
+from torchbilinear.operators.base import Operator
+from torchbilinear.operators.weighted import Weighted
+
+LossName: TypeAlias = Loss | Literal["squares", "intensity", "amplitude", "poisson"] | None
+
+_NAMED = {"squares": None, "intensity": None, "amplitude": Amplitude(), "poisson": Poisson()}
+_SECANT_STEPS = 1
+
+
+def checked_loss(loss: Any) -> LossName:
+    if loss is None or isinstance(loss, Loss):
+        return loss
+    return checks.choice(loss, "loss, if not one of tb.losses,", _NAMED)
+
+
+def resolved(loss: LossName, op: Operator) -> Loss | None:
+    """The loss to use; None is least squares."""
+    if loss is None:
+        return Amplitude() if op._intensities else None
+    return loss if isinstance(loss, Loss) else _NAMED[loss]
+
+
+class Misfit:
+    """The loss as a function of the residual r = q − y (..., M)."""
+
+    def __init__(self, loss: Loss, op: Operator, y: Tensor) -> None:
+        if y.is_complex():
+            raise TypeError(f"loss={loss} needs real measurements, got {y.dtype}")
+        self.loss, level = loss, y.abs().mean(-1, keepdim=True)
+        if isinstance(op, Weighted):
+            root = flatten(op.root, len(op.y_shape))
+            level = root * divide(level, root.mean(-1, keepdim=True))
+        self.level = level
+        self.floor = loss.offset * level.masked_fill(level == 0, 1)
+        self.measured = y.clamp_min(0) + self.floor
+
+    def _fitted(self, r: Tensor) -> Tensor:
+        return (r + self.measured).clamp_min(self.floor)
+
+    def derivative(self, r: Tensor) -> Tensor:
+        return r * self.level / self.loss.variance(self._fitted(r), self.measured)
+
+    def weight(self, r: Tensor) -> Tensor:
+        """The second derivative that the loss would have at y = q."""
+        return self.level / self._fitted(r)
+
+    def refined(
+        self, t: Tensor, line: tuple[Tensor, Tensor, Tensor | None], slope: Tensor, bend: Any
+    ) -> Tensor:
+        """The step t, after secant steps towards a minimum along the residuals r + t·u + t²·v.
+
+        `slope` is the objective's at 0. `bend` is the regularisation's curvature along the line,
+        or None without any.
+        """
+        r, u, v = line
+        rest = None if bend is None else slope - dot(self.derivative(r), u)
+        for _ in range(_SECANT_STEPS):
+            mean = u if v is None else torch.addcmul(u, t, v)
+            velocity = u if v is None else torch.addcmul(mean, t, v)
+            end = dot(self.derivative(torch.addcmul(r, t, mean)), velocity)
+            end = end if rest is None else end + rest + t * bend
+            # Where the slope hardly changes, the step at most triples.
+            t = t * divide(slope * slope, (slope * (slope - end)).clamp_min(slope * slope / 3))
+        return t
