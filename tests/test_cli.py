@@ -72,8 +72,16 @@ def test_no_fit_gets_status_1(kspace, tmp_path, capsys):
 
 def test_the_demo_compares_and_plots(tmp_path, capsys, monkeypatch):
     monkeypatch.setattr(demo, "_TRIALS", 4)
+    monkeypatch.setattr(
+        demo,
+        "_TRAINING",
+        {"epoch_batches": 10, "batch_size": 4, "validation_size": 4, "test_size": 4},
+    )
+    monkeypatch.setattr(demo, "_EPOCHS", 1)
     assert main(["demo", "-o", str(tmp_path / "new")]) == 0
-    rows = [line.split() for line in capsys.readouterr().out.splitlines() if "%" in line]
+    lines = capsys.readouterr().out.splitlines()
+    assert lines[-1].endswith(f"tensorboard --logdir {tmp_path / 'new'}")
+    rows = [line.split() for line in lines if "%" in line]
     assert [row[2] for row in rows if row[1] == "tb.solve"] == ["100%", "100%"]
     with Image.open(tmp_path / "new" / "recovery.png") as picture:
         assert np.asarray(picture).std() > 10

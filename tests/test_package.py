@@ -10,13 +10,13 @@ import torchbilinear as tb
 
 ROOT = Path(tb.__file__).parent
 LAYERS = [
-    ["_checks", "_tensors"],
+    ["_checks", "_files", "_tensors"],
     ["linalg"],
     ["operators", "priors", "losses"],
     ["initializers", "_alignment", "metrics", "testing"],
     ["solvers"],
-    ["baselines", "problems"],
-    ["applications", "io"],
+    ["baselines", "learned", "problems"],
+    ["applications", "io", "training"],
     ["cli", "__main__"],
 ]
 

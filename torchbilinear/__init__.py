@@ -20,7 +20,9 @@ __all__ = [
     "baselines",
     "initializers",
     "io",
+    "learned",
     "linalg",
+    "load_solver",
     "losses",
     "metrics",
     "operators",
@@ -29,12 +31,14 @@ __all__ = [
     "solve",
     "solvers",
     "testing",
+    "training",
 ]
 
 _HOMES = {
     "Solution": "solvers.solution",
     "SolverLayer": "solvers.layer",
     "Status": "solvers.solution",
+    "load_solver": "learned.checkpoint",
     "solve": "solvers.automatic",
 }
 
@@ -44,6 +48,7 @@ if TYPE_CHECKING:
         baselines,
         initializers,
         io,
+        learned,
         linalg,
         losses,
         metrics,
@@ -52,7 +57,9 @@ if TYPE_CHECKING:
         problems,
         solvers,
         testing,
+        training,
     )
+    from torchbilinear.learned.checkpoint import load_solver
     from torchbilinear.solvers.automatic import solve
     from torchbilinear.solvers.layer import SolverLayer
     from torchbilinear.solvers.solution import Solution, Status

@@ -45,7 +45,7 @@ def ordered(op: Operator, estimate: Any, h: Any, x: Any) -> tuple[Factors, Facto
     given = [z.to(dtype).expand((*batch, *shape)) for z, shape in zip(given, shapes, strict=True)]
     found, truth = Factors(*given[:2]), Factors(*given[2:])
     found = _shifted(op, found, truth)
-    if op.ambiguity.swap:
+    if op.ambiguity.swap or (dtype.is_complex and op._ignores_conjugation(found.x)):
         swapped = _shifted(op, Factors(found.x, found.h), truth)
         better = lifted_error(op, swapped, truth) < lifted_error(op, found, truth)
         better = spread(better, len(op.x_shape))

@@ -58,8 +58,10 @@ def broadcast(**batches: Sequence[int]) -> Shape:
 
 
 def count(value: Any, name: str, minimum: int = 1) -> int:
-    if isinstance(value, bool) or not hasattr(value, "__index__"):
-        raise TypeError(f"{name} must be an integer, got {value!r}")
+    is_array = getattr(value, "ndim", 0) > 0
+    if isinstance(value, bool) or not hasattr(value, "__index__") or is_array:
+        got = f"an array of shape {tuple(value.shape)}" if is_array else repr(value)
+        raise TypeError(f"{name} must be an integer, got {got}")
     if operator.index(value) < minimum:
         raise ValueError(f"{name} must be at least {minimum}, got {value}")
     return operator.index(value)

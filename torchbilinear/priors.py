@@ -10,18 +10,22 @@ import torch
 from torch import Tensor
 
 from torchbilinear import _checks as checks
-from torchbilinear.linalg.module import TensorModule
-from torchbilinear.linalg.vectors import abs2, divide, flatten, sqrt
+from torchbilinear.linalg.module import Recorded
+from torchbilinear.linalg.vectors import abs2, divide, sqrt
 
 __all__ = ["L1", "BoundedGains", "NonNegative", "Projection", "Proximal", "Sparse"]
 
 
-class Proximal(TensorModule):
+class Proximal(Recorded):
     """A term R(z) added to ½‖op(h, x) − y‖², given by its proximal map."""
 
     def forward(self, z: Tensor, step: Tensor) -> Tensor:
         """argmin_u step·R(u) + ½‖u − z‖², for a factor z and a step ≥ 0 that broadcasts to it."""
         raise NotImplementedError(f"{type(self).__name__} must define forward(z, step)")
+
+
+class Layered(Recorded):
+    """A prior that is told the layer: `forward(z, layer)`, with 0 for the start."""
 
 
 class Projection(Proximal):
@@ -42,17 +46,20 @@ class NonNegative(Proximal):
         return z.real.clamp_min(0).to(z.dtype)
 
 
-class Sparse(Proximal):
-    """The constraint that at most `count` entries are not zero, among the last `ndim` axes."""
+class OnVectors(Proximal):
+    """A constraint on the last axis. A solver passes it the whole factor, flattened."""
 
-    def __init__(self, count: int, ndim: int = 1) -> None:
+
+class Sparse(OnVectors):
+    """The constraint that at most `count` entries of the factor are not zero."""
+
+    def __init__(self, count: int) -> None:
         super().__init__()
-        self.count, self.ndim = checks.count(count, "count"), checks.count(ndim, "ndim")
+        self.count = checks.count(count, "count")
 
     def forward(self, z: Tensor, step: Tensor | None = None) -> Tensor:
-        flat = flatten(z, self.ndim)
-        kept = flat.detach().abs().topk(min(self.count, flat.shape[-1])).indices
-        return torch.zeros_like(flat).scatter(-1, kept, flat.gather(-1, kept)).reshape(z.shape)
+        kept = z.detach().abs().topk(min(self.count, z.shape[-1])).indices
+        return torch.zeros_like(z).scatter(-1, kept, z.gather(-1, kept))
 
 
 class L1(Proximal):
@@ -67,20 +74,17 @@ class L1(Proximal):
         return z * divide((size - self.weight * step).clamp_min(0), size)
 
 
-class BoundedGains(Proximal):
-    """The constraint that z is real, |z − 1| ≤ deviation, and its last `ndim` axes average 1."""
+class BoundedGains(OnVectors):
+    """The constraint that z is real, has mean 1, and has |z − 1| ≤ deviation."""
 
-    def __init__(self, deviation: float, ndim: int = 1) -> None:
+    def __init__(self, deviation: float) -> None:
         super().__init__()
-        self.deviation, self.ndim = (
-            checks.number(deviation, "deviation"),
-            checks.count(ndim, "ndim"),
-        )
+        self.deviation = checks.number(deviation, "deviation")
 
     def forward(self, z: Tensor, step: Tensor | None = None) -> Tensor:
-        excess, rho = flatten(z.real, self.ndim) - 1, self.deviation
+        excess, rho = z.real - 1, self.deviation
         shifted = excess - clipping_shift(excess, -rho, rho, total=0)
-        return (1 + shifted.clamp(-rho, rho)).reshape(z.shape).to(z.dtype)
+        return (1 + shifted.clamp(-rho, rho)).to(z.dtype)
 
 
 def clipping_shift(z: Tensor, low: float, high: float, total: float) -> Tensor:

@@ -11,6 +11,7 @@ NAMES = [
     "demixing",
     "deconvolution",
     "phase_retrieval",
+    "learned",
 ]
 
 parser = argparse.ArgumentParser(prog="scripts/reproduce", description=__doc__)

@@ -30,26 +30,17 @@ def decibels(op: tb.operators.Operator, estimate: object, h: Tensor, x: Tensor) 
 def rate(baseline: bool, p: int, rho: float, trials: int) -> float:
     if 64 * p < 256 + 63:
         return 0.0  # Fewer measurements than unknowns.
-    found = []
-    for first in range(0, trials, 25):
+    solve, found = tb.baselines.blind_calibration(rho) if baseline else tb.solve, []
+    for first in range(0, trials, 20):
         op, y, h, x = tb.problems.gain_calibration(
-            256,
-            64,
-            p,
-            deviation=rho,
-            batch=min(25, trials - first),
-            seed=first,
-            dtype=torch.float64,
+            256, 64, p, deviation=rho, batch=min(20, trials - first), shared=True, seed=first
         )
-        # Near the limit, an error of −70 dB takes a residual that only double precision reaches.
-        options = {} if baseline else {"tol": 1e-8}
-        solve = tb.baselines.blind_calibration(rho, tol=1e-6) if baseline else tb.solve
-        found.append(decibels(op, solve(op, y, **options), h, x))
+        found.append(decibels(op, solve(op, y), h, x))
     return share(torch.cat(found) < -70)
 
 
 def figure_2(trials: int) -> None:
-    """The share that reaches −70 dB, for n = 256 and m = 64."""
+    """The share that reaches −70 dB, at n = 256 and m = 64; a new operator every 20 trials."""
     figure, axes = panels(1, 2, 4.2, sharey=True)
     for name, panel in zip(("The paper's method", "tb.solve"), axes, strict=True):
         header(f"{name}; ρ, p", *SNAPSHOTS)

@@ -18,7 +18,7 @@ def steps_to(errors: torch.Tensor, bound: float) -> int | str:
 def sizes(panel: Any) -> None:
     header("K", "Wirtinger flow to 1e-4", "to 1e-6", "tb.solve to 1e-6")
     for k in (50, 100, 200, 400):
-        problem = blind_demixing(k, k, 10, 50 * k)
+        problem = blind_demixing(k, k, 10, 50 * k, dtype=torch.complex128)
         errors = curve(relative_error, wirtinger_flow(max_iter=850, tol=0), problem)
         ours = curve(relative_error, lambda *a, **o: tb.solve(*a, tol=3e-7, **o), problem)
         row(k, steps_to(errors, 1e-4), steps_to(errors, 1e-6), steps_to(ours, 1e-6))

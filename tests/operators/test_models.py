@@ -109,9 +109,36 @@ def test_the_field_of_x_can_be_chosen():
 
 def test_pixels_that_no_mask_covers_get_a_warning():
     masks = torch.randn(8, 5, 5) * (torch.arange(5) > 0)
-    with pytest.warns(UserWarning, match="5 entries of x"):
+    with pytest.warns(UserWarning, match="5 of the entries"):
         solution = tb.solve(op := MaskedFourier(masks), op(torch.randn(5, 5)))
     assert not solution.x[:, 0].any()
+
+
+@pytest.mark.parametrize(
+    "op",
+    [BlindConvolution(3, 9), Quadratic(BlindConvolution(6, 6, "circular"))],
+    ids=["one", "auto"],
+)
+def test_convolutions_that_no_data_determine_get_a_warning(op):
+    with pytest.warns(UserWarning, match="basis"):
+        tb.solve(op, zoo.measure(op, *zoo.factors(op, torch.float32)))
+
+
+def test_a_real_matrix_cannot_tell_x_from_its_conjugate():
+    a, x = torch.randn(40, 4), torch.randn(4, dtype=torch.complex64)
+    assert tb.metrics.relative_error(PhaseRetrieval(a), x.conj(), x) < 1e-6
+    assert tb.metrics.relative_error(PhaseRetrieval(a + 1j), x.conj(), x) > 0.1
+
+
+def test_priors_act_on_the_whole_of_an_image():
+    op = GainCalibration(linalg.RandomConvolution((16, 16), (4, 8), 4))
+    h, x = (
+        0.8 + 0.4 * torch.rand(4, 8),
+        torch.randn(16, 16) * (torch.randperm(256) < 8).view(16, 16),
+    )
+    priors = {"prior_x": tb.priors.Sparse(8), "prior_h": tb.priors.BoundedGains(0.5)}
+    solution = tb.solvers.ConjugateGradient(**priors)(op, op(h, x))
+    assert tb.metrics.relative_error(op, solution, h, x) < 1e-3
 
 
 @zoo.double

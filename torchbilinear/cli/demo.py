@@ -3,18 +3,22 @@
 import time
 from collections.abc import Callable
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from matplotlib.figure import Figure
 from torch import Tensor
 
 import torchbilinear as tb
+from torchbilinear._files import replacing
+from torchbilinear.cli.compare import report
 from torchbilinear.cli.devices import checked_device
-from torchbilinear.io.atomic import replacing
+from torchbilinear.training.cli import fit_and_test
 
 _L, _P, _TRIALS = 128, 64, 50
 _RECOVERED = 1e-3
+_EPOCHS = 4
+_TRAINING: dict[str, Any] = {"epoch_batches": 50, "validation_size": 128, "test_size": 256}
 
 
 class _Outcome(NamedTuple):
@@ -57,7 +61,20 @@ def run(output: str, seed: int, device: str) -> None:
     axes[0].set_ylabel("median relative error")
     with replacing(picture) as file:
         figure.savefig(file, format="png", dpi=110)
-    print(f"\nRecovered means an error under {_RECOVERED:g}. The curves are in {picture}.")
+    print(f"\nRecovered means an error under {_RECOVERED:g}. The curves are in {picture}.\n")
+    _train(picture.parent, seed, where)
+
+
+def _train(folder: Path, seed: int, device: torch.device) -> None:
+    print("Training an unrolled solver for h (32) and x (16) from M = 192 products.", flush=True)
+    start = tb.learned.LearnedRefinement(3, tb.learned.LearnedSpectral(2))
+    solver = tb.learned.LearnedConjugateGradient(8, init=start)
+    sizes = {"h_size": 32, "x_size": 16, "measurements": 192}
+    data = tb.training.GeneratedProblems("bilinear_equations", sizes, seed=seed, **_TRAINING)
+    module = tb.training.SolverModule(solver, layers="every", decay_steps=_EPOCHS * 50)
+    comparison = fit_and_test(module, data, folder, _EPOCHS, device)
+    print("\nOn new instances, with the same number of operator applications for every method:\n")
+    report(comparison, folder, curves=False)
 
 
 def _measure(method: Callable[..., tb.Solution], problem: tb.problems.Instance) -> _Outcome:

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchbilinear import _checks as checks
 from torchbilinear._tensors import Array, full_precision, gaussian
-from torchbilinear.linalg.module import TensorModule
+from torchbilinear.linalg.module import Recorded
 from torchbilinear.linalg.vectors import flatten, magnitude, spread
 from torchbilinear.operators.base import Factors, Operator
 from torchbilinear.operators.data import prepare
@@ -18,7 +18,7 @@ Self = TypeVar("Self")
 Guess = Callable[[Self, Operator, Tensor], Factors]
 
 
-class Initializer(TensorModule):
+class Initializer(Recorded):
     """A first guess: `initializer(op, y)` gives the pair (h, x) for y (..., *op.y_shape).
 
     A subclass defines `guess`.

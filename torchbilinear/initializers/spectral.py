@@ -42,7 +42,7 @@ class Spectral(Initializer):
 
     @at_unit_scale
     def guess(self, op: Operator, y: Tensor) -> Factors:
-        weights = weigh(self.weighting, op, y)
+        weights = self._weights(op, y)
         if isinstance(op, QuadraticOperator):
             steps = self.iterations or _QUADRATIC_STEPS
             return _fitted(op, y, _top_vector(op, weights, op.gains(y), lanczos, steps))
@@ -52,6 +52,9 @@ class Spectral(Initializer):
             # Each of those steps costs half as much.
             return symmetric_guess(op, y, 2 * steps, weights)
         return _fitted(op, y, _leading_pair(op, weights, op.gains(y), lanczos, steps))
+
+    def _weights(self, op: Operator, y: Tensor) -> Tensor:
+        return weigh(self.weighting, op, y)
 
 
 class PowerMethod(Initializer):

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from torchbilinear.io.atomic import replacing
+from torchbilinear._files import replacing
 
 _VALUES = np.dtype("<c8")
 _MOST_DIMENSIONS = 16

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from torchbilinear.io.atomic import replacing
+from torchbilinear._files import replacing
 
 
 def read(path: Path) -> np.ndarray:

@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 from PIL import Image
 
-from torchbilinear.io.atomic import replacing
+from torchbilinear._files import replacing
 
 
 def write(path: Path, array: np.ndarray) -> None:

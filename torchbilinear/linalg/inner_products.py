@@ -11,11 +11,11 @@ from torchbilinear import _checks as checks
 from torchbilinear._checks import Shape
 from torchbilinear._tensors import Array, in_precision
 from torchbilinear.linalg.matrices import Diagonal
-from torchbilinear.linalg.module import TensorModule
+from torchbilinear.linalg.module import Recorded
 from torchbilinear.linalg.vectors import divide, flatten, spread
 
 
-class InnerProduct(TensorModule):
+class InnerProduct(Recorded):
     """A positive definite H on tensors (..., *shape). A subclass defines `forward` and `solve`."""
 
     def __init__(self, shape: int | Sequence[int]) -> None:

@@ -1,6 +1,7 @@
 """The `nn.Module` underneath everything that holds real or complex data."""
 
 import functools
+import inspect
 from collections.abc import Callable, Iterator
 from typing import Any, Self, TypeVar
 
@@ -64,6 +65,25 @@ class TensorModule(nn.Module):
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         return super()._apply(functools.partial(_cast_precision, fn), recurse)
+
+
+class Recorded(TensorModule):
+    """A module that remembers its constructor's arguments, so that a checkpoint can rebuild it."""
+
+    def __new__(cls, *arguments: Any, **keywords: Any) -> Self:
+        module = super().__new__(cls)
+        vars(module)["_arguments"] = (arguments, keywords)
+        return module
+
+    def _settings(self) -> dict[str, Any]:
+        """The arguments by name, with the defaults, which a later version may change."""
+        arguments, keywords = vars(self)["_arguments"]
+        signature = inspect.signature(type(self).__init__)
+        bound = signature.bind(self, *arguments, **keywords)
+        bound.apply_defaults()
+        named = dict(list(bound.arguments.items())[1:])
+        options = named.pop("options", {})
+        return named | options
 
 
 def _cast_precision(cast: Callable[[Tensor], Tensor], tensor: Tensor) -> Tensor:

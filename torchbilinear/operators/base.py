@@ -37,8 +37,8 @@ class Factors(NamedTuple):
 class Operator(TensorModule):
     """A measurement model: a `BilinearOperator`, or one that is quadratic in x alone."""
 
-    #: How many entries of x are known to have no effect on y.
-    _unseen = 0
+    #: Why no data can determine the unknowns, if that is known.
+    _undetermined = ""
 
     def __init__(
         self, shapes: dict[str, Shape], real: dict[str, Any], ambiguity: Ambiguity | None
@@ -110,6 +110,10 @@ class Operator(TensorModule):
         """Preconditioners that beat `curvature`, for the unknowns that have one."""
         return {}
 
+    def _energies(self, blocks: Blocks) -> tuple[Tensor, Tensor] | None:
+        """|h|² and |x|² at each measurement, if each measurement is one entry's product."""
+        return None
+
     @property
     def _equalises(self) -> bool:
         return False
@@ -129,6 +133,10 @@ class Operator(TensorModule):
     @property
     def _intensities(self) -> bool:
         """Whether the measurements are squared magnitudes."""
+        return False
+
+    def _ignores_conjugation(self, like: Tensor) -> bool:
+        """Whether x and its conjugate give the same measurements."""
         return False
 
     @property

@@ -62,6 +62,8 @@ class BlindConvolution(Subspace):
         super().__init__(plain, left, right, ambiguity=ambiguity)
         self.real_h, self.real_x = real_h, real_x
         self.kernel_shape, self.signal_shape, self.mode = kernel, signal, mode
+        if kernel_basis is None and signal_basis is None and len(kernel) == len(signal):
+            self._undetermined = "One convolution has many factorisations unless a basis is given"
 
     def _inverses(self, features: Blocks, dtype: torch.dtype) -> dict[str, Inverse]:
         maps, core = self._split(dtype)

@@ -92,6 +92,9 @@ class PhaseRetrieval(QuadraticOperator):
             op.real_x = not dtype.is_complex and self._suits_real(y, read)
         return super(PhaseRetrieval, op)._for_data(y, dtype, read=read)
 
+    def _ignores_conjugation(self, like: Tensor) -> bool:
+        return self._keeps_real(like.real)
+
     def _suits_real(self, y: Tensor, read: bool) -> bool:
         """Whether x is real by default, when no tensor is complex."""
         return self._keeps_real(y)
@@ -113,7 +116,8 @@ class MaskedFourier(PhaseRetrieval):
 
     Args:
         masks: (..., masks, *grid), for a grid of 1 to 3 dimensions.
-        fft_shape: The size to which the masked signal is padded with zeros; by default the grid's.
+        fft_shape: The size to which the masked signal is padded with zeros, or one number for
+            all axes; by default the grid's.
         ndim: The grid's dimensions; by default those of `fft_shape`, or all but the masks' first.
             Give one of the two for a batch of masks.
         real_x: Whether x is real. By default it is if the masks and any start are, unless y lacks
@@ -131,6 +135,8 @@ class MaskedFourier(PhaseRetrieval):
         masks = as_data(masks, "masks")
         checks.require_finite(masks, "masks")
         size = None if fft_shape is None else checks.shape(fft_shape, "fft_shape")
+        if size is not None and not isinstance(fft_shape, Sequence):
+            size = size * max(1, masks.ndim - 1 if ndim is None else checks.count(ndim, "ndim"))
         if ndim is None:
             ndim = masks.ndim - 1 if size is None else len(size)
         if not 1 <= checks.count(ndim, "ndim", 0) <= min(3, masks.ndim - 1):
@@ -139,7 +145,9 @@ class MaskedFourier(PhaseRetrieval):
                 f"got {tuple(masks.shape)} and a grid of {ndim}"
             )
         super().__init__(_CodedFourier(masks, ndim, size), real_x=real_x)
-        self._unseen = math.prod(self.x_shape) - nonzero_count((masks != 0).any(-ndim - 1), ndim)
+        unseen = math.prod(self.x_shape) - nonzero_count((masks != 0).any(-ndim - 1), ndim)
+        if unseen:
+            self._undetermined = f"Every mask blocks {unseen} of the entries of x"
 
     @property
     def masks(self) -> Tensor:

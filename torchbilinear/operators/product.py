@@ -1,11 +1,13 @@
 """The form that nearly every model takes: mix(left(h) ⊙ right(x))."""
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from torchbilinear import _checks as checks
 from torchbilinear._checks import Shape
 from torchbilinear.linalg.maps import Identity, LinearMap
+from torchbilinear.linalg.vectors import abs2
 from torchbilinear.operators.ambiguity import Ambiguity
 from torchbilinear.operators.base import Blocks
 from torchbilinear.operators.bilinear import BilinearOperator, LiftedAdjoint
@@ -86,6 +88,14 @@ class _Elementwise(BilinearOperator):
     def _differential(self, blocks: Blocks, shifts: Blocks) -> Tensor:
         first, *rest = (self._product(**blocks | {name: d}) for name, d in shifts.items())
         return self.mix.forward(sum(rest, first))
+
+    def _energies(self, blocks: Blocks) -> tuple[Tensor, Tensor] | None:
+        if not isinstance(self.mix, Identity):
+            return None
+        h, x = torch.broadcast_tensors(
+            *(self._align(abs2(blocks[n]), self._shapes[n]) for n in "hx")
+        )
+        return h, x
 
     def lifted_adjoint(self, r: Tensor) -> LiftedAdjoint:
         q = self.mix.adjoint(r)

@@ -67,6 +67,8 @@ class Quadratic(QuadraticOperator):
             )
         super().__init__(op.x_shape, op.real_h or op.real_x, Ambiguity(scale=op.ambiguity.scale))
         self.op = op
+        if op._undetermined and getattr(op, "mode", None) != "full":
+            self._undetermined = 'Only the mode "full" determines x from x ∗ x without a basis'
 
     @property
     def y_shape(self) -> Shape:

@@ -88,7 +88,10 @@ def as_basis(given: Array | LinearMap | None, shape: Shape, name: str) -> Linear
             given = given.unflatten(-2, shape)
     (basis,) = as_maps(len(shape), **{name: given})
     if basis.out_shape != shape:
-        raise ValueError(f"{name} must map to shape {shape}, got {basis.out_shape}")
+        raise ValueError(
+            f"{name} must map to shape {shape}, with one column for each basis vector, "
+            f"got {basis.out_shape}"
+        )
     return basis
 
 

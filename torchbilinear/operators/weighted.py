@@ -56,6 +56,9 @@ class Weighted(Operator):
     def _transposed(self, blocks: Blocks, r: Tensor, names: Collection[str]) -> Blocks:
         return self.base._transposed(blocks, self.root * r, names)
 
+    def _energies(self, blocks: Blocks) -> tuple[Tensor, Tensor] | None:
+        return self.base._energies(blocks)
+
     def _pair(self, blocks: Blocks) -> Factors:
         return self.base._pair(blocks)
 

@@ -40,7 +40,7 @@ def masked_fourier(
     source, grid = Source(**options), checks.shape(shape, "shape")
     checks.choice(kind, "kind", ("phase", "rademacher", "gaussian"))
     dtype = source.dtype if kind == "gaussian" else source.dtype.to_complex()
-    draws = source.normal(*source.op_batch, checks.count(masks, "masks"), *grid, dtype=dtype)
+    draws = source.matrix(checks.count(masks, "masks"), *grid, dtype=dtype)
     if kind == "phase":
         draws = draws.sgn()
     elif kind == "rademacher":

@@ -10,6 +10,7 @@ from torchbilinear import _checks as checks
 from torchbilinear._tensors import Array, as_tensor, gaussian, in_precision, refuse_half, seeded
 from torchbilinear.linalg.vectors import divide, dot, flatten, norm, unflatten, unit
 from torchbilinear.operators import Operator
+from torchbilinear.problems.families import FAMILIES, Family, structured
 
 
 class Instance(NamedTuple):
@@ -29,11 +30,13 @@ class Options(TypedDict, total=False):
 
     noise: float
     noise_model: Literal["gaussian", "poisson"]
-    h: Array | None
-    x: Array | None
+    h: Array | Family | None
+    x: Array | Family | None
+    scale: float
     batch: int | Sequence[int]
     shared: bool
     seed: int
+    operator_seed: int | None
     dtype: torch.dtype
     device: torch.device | str
 
@@ -43,11 +46,13 @@ class Source:
         self,
         noise: float = 0.0,
         noise_model: Literal["gaussian", "poisson"] = "gaussian",
-        h: Array | None = None,
-        x: Array | None = None,
+        h: Array | Family | None = None,
+        x: Array | Family | None = None,
+        scale: float = 1.0,
         batch: int | Sequence[int] = (),
         shared: bool = False,
         seed: int = 0,
+        operator_seed: int | None = None,
         dtype: torch.dtype = torch.float32,
         device: torch.device | str = "cpu",
     ) -> None:
@@ -58,13 +63,18 @@ class Source:
         self.batch, self.dtype, self.device = checks.shape(batch, "batch"), dtype, device
         self.op_batch = () if shared else self.batch
         self.generator = seeded(checks.count(seed, "seed", 0))
+        self.scale = checks.number(scale, "scale", positive=True)
+        self.operator_generator = self.generator
+        if operator_seed is not None:
+            self.operator_generator = seeded(checks.count(operator_seed, "operator_seed", 0))
 
     def normal(self, *shape: int, dtype: torch.dtype | None = None) -> Tensor:
         return gaussian(shape, self.generator, dtype or self.dtype, self.device)
 
-    def matrix(self, *leading: int, **sizes: int) -> Tensor:
+    def matrix(self, *leading: int, dtype: torch.dtype | None = None, **sizes: int) -> Tensor:
         counts = (checks.count(n, name) for name, n in sizes.items())
-        return self.normal(*self.op_batch, *leading, *counts)
+        shape = (*self.op_batch, *leading, *counts)
+        return gaussian(shape, self.operator_generator, dtype or self.dtype, self.device)
 
     def measure(self, op: Operator, **drawn: Tensor) -> Instance:
         """The instance. An unknown that is neither given nor `drawn` is standard normal."""
@@ -73,13 +83,17 @@ class Source:
         truth = {}
         for name, shape in op._shapes.items():
             z = drawn[name] if name in drawn else self.normal(*self.batch, *shape)
-            if name in self.given:
+            if isinstance(family := self.given.get(name), str):
+                z = structured(
+                    checks.choice(family, name, FAMILIES), self.normal, self.batch, shape
+                )
+            elif name in self.given:
                 z = in_precision(as_tensor(self.given[name], name).to(z.device), self.dtype)
                 batch = checks.broadcast(
                     **{name: checks.batch_of(z, shape, name)}, batch=self.batch
                 )
                 z = z.expand(*batch, *shape)
-            truth[name] = z
+            truth[name] = z * self.scale if name == "x" and self.scale != 1 else z
         y = op(*truth.values())
         if self.noise:
             y = unflatten(self._noisy(flatten(y, len(op.y_shape))), op.y_shape)

@@ -9,7 +9,7 @@ from torchbilinear import _checks as checks
 from torchbilinear._tensors import Array, full_precision
 from torchbilinear.initializers.default import Default
 from torchbilinear.linalg.inner_products import InnerProduct
-from torchbilinear.linalg.module import TensorModule
+from torchbilinear.linalg.module import Recorded
 from torchbilinear.linalg.vectors import epsilon
 from torchbilinear.operators.base import Curvature, Operator
 from torchbilinear.solvers import schedules
@@ -44,7 +44,7 @@ class Options(TypedDict, total=False):
     prior_x: Prior | None
 
 
-class Solver(TensorModule):
+class Solver(Recorded):
     """Minimises ½‖op(h, x) − y‖² + ½λ(⟨h, H_h h⟩ + ⟨x, H_x x⟩), sample by sample.
 
     Args:
@@ -172,6 +172,7 @@ class Solver(TensorModule):
             # Data in mixed precision are solved in double, but owe no more than single allows.
             aim = _SINGLE_TOL if epsilon(inputs.y) > _DOUBLE_TOL else _DOUBLE_TOL
             tol = _SINGLE_TOL if inputs.single else aim
+            aim = aim if self.patience else tol
         # The margin covers the drift of the carried residual from the true one.
         target = aim - min(aim / 2, 8 * epsilon(inputs.y))
         thorough = self.tol is None and self.patience is not None

@@ -3,6 +3,7 @@
 from typing import Unpack
 
 import torch
+from torch import Tensor
 
 from torchbilinear.linalg.vectors import divide, dot
 from torchbilinear.solvers.base import Options, Solver
@@ -22,15 +23,34 @@ class ConjugateGradient(Solver):
         super().__init__(max_iter, **options)
 
     def _start(self, objective: Objective, point: Point) -> State:
-        zero = torch.zeros_like(point.z)
-        return State(point, (zero, zero, dot(zero, zero)))
+        return State(point, fresh_memory(point))
 
     def _step(self, objective: Objective, state: State, k: int) -> State:
-        point, (direction, old_gradient, old_energy) = state
-        gradient = objective.gradient(point)
-        preconditioned = objective.preconditioner(point)(gradient)
-        energy = dot(preconditioned, gradient)
-        beta = divide(energy - dot(preconditioned, old_gradient), old_energy).clamp_min(0)
-        direction = torch.addcmul(-preconditioned, beta, direction)
-        point = objective.line_search(point, direction, dot(gradient, direction))
-        return State(point, (direction, gradient, energy))
+        return conjugate_step(objective, state)
+
+
+def fresh_memory(point: Point) -> tuple[Tensor, Tensor, Tensor]:
+    """The direction, the gradient and ⟨p, g⟩ before the first step."""
+    zero = torch.zeros_like(point.z)
+    return zero, zero, dot(zero, zero)
+
+
+def conjugate_step(
+    objective: Objective,
+    state: State,
+    scale: Tensor | None = None,
+    inertia: Tensor | None = None,
+    stretch: Tensor | None = None,
+) -> State:
+    """One iteration. The optional arguments are factors on p, on β and on the step."""
+    point, (direction, old_gradient, old_energy) = state
+    gradient = objective.gradient(point)
+    preconditioned = objective.preconditioner(point)(gradient)
+    preconditioned = preconditioned if scale is None else scale * preconditioned
+    energy = dot(preconditioned, gradient)
+    beta = divide(energy - dot(preconditioned, old_gradient), old_energy).clamp_min(0)
+    direction = torch.addcmul(
+        -preconditioned, beta if inertia is None else inertia * beta, direction
+    )
+    point = objective.line_search(point, direction, dot(gradient, direction), stretch=stretch)
+    return State(point, (direction, gradient, energy))

@@ -53,4 +53,4 @@ class GradientDescent(Solver):
             point = objective.line_search(point, velocity, dot(gradient, velocity))
             return State(point, (velocity,))
         velocity = velocity - schedules.at(self.step, k) * preconditioned
-        return State(objective.evaluate(point.z + velocity), (velocity,))
+        return State(objective.moved(point, velocity), (velocity,))

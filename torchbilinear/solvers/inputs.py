@@ -137,10 +137,9 @@ def warn_if_underdetermined(inputs: Inputs, fixed: str | None, stacklevel: int) 
     elif fixed is None:
         unknowns -= min(width.values()) * math.prod(op.ambiguity.scale)
     measurements = (1 + dtype.is_complex) * op._measurements
-    if op._unseen:
+    if op._undetermined and fixed is None and measurements >= unknowns:
         warnings.warn(
-            f"No measurement depends on {op._unseen} entries of x, so they cannot be recovered. "
-            "Add measurements or a prior.",
+            f"{op._undetermined}, so a small residual does not mean recovery.",
             stacklevel=stacklevel,
         )
     elif measurements < unknowns:

@@ -106,9 +106,9 @@ def _advance(method: Method, problem: Problem, state: State, k: int) -> State:
     objective = problem.penalised(schedules.at(method.penalty, k))
     state = method._step(objective, state, k)
     if objective.regularisation.priors:
-        z = objective.regularisation.apply_priors(state.point.z)
+        z = objective.regularisation.apply_priors(state.point.z, k + 1)
         return state._replace(point=objective.evaluate(z))
-    if (k + 1) % _REFRESH == 0:
+    if (k + 1) % _REFRESH == 0 and state.point.carried:
         return state._replace(point=objective.evaluate(state.point.z))
     return state
 
@@ -129,6 +129,8 @@ def _where(chosen: Tensor, new: Any, old: Any) -> Any:
     if isinstance(new, Tensor):
         extra = new.ndim - chosen.ndim + 1
         return torch.where(chosen.reshape((*chosen.shape[:-1], *[1] * extra)), new, old)
+    if isinstance(new, bool):
+        return new
     if isinstance(new, dict):
         return {name: _where(chosen, new[name], old[name]) for name in new}
     parts = [_where(chosen, *pair) for pair in zip(new, old, strict=True)]

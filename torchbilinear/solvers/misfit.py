@@ -10,6 +10,7 @@ from torchbilinear.linalg.vectors import divide, dot, flatten
 from torchbilinear.losses import Amplitude, Loss, Poisson
 from torchbilinear.operators.base import Operator
 from torchbilinear.operators.weighted import Weighted
+from torchbilinear.solvers.quartic import nearest_minimum
 
 LossName: TypeAlias = Loss | Literal["squares", "intensity", "amplitude", "poisson"] | None
 
@@ -55,7 +56,12 @@ class Misfit:
         return self.level / self._fitted(r)
 
     def refined(
-        self, t: Tensor, line: tuple[Tensor, Tensor, Tensor | None], slope: Tensor, bend: Any
+        self,
+        t: Tensor,
+        line: tuple[Tensor, Tensor, Tensor | None],
+        slope: Tensor,
+        a: Tensor,
+        bend: Any,
     ) -> Tensor:
         """The step t, after secant steps towards a minimum along the residuals r + t·u + t²·v.
 
@@ -72,3 +78,25 @@ class Misfit:
             # Where the slope hardly changes, the step at most triples.
             t = t * divide(slope * slope, (slope * (slope - end)).clamp_min(slope * slope / 3))
         return t
+
+
+class Reweighted:
+    """Least squares with weights (..., M) for one step, in the place of a `Misfit`."""
+
+    def __init__(self, weights: Tensor) -> None:
+        self.weights = weights
+
+    def derivative(self, r: Tensor) -> Tensor:
+        return self.weights * r
+
+    def weight(self, r: Tensor) -> Tensor:
+        return self.weights
+
+    def refined(
+        self, t: Tensor, line: tuple[Tensor, Tensor, Tensor | None], _: Tensor, a: Tensor, __: Any
+    ) -> Tensor:
+        r, u, v = line
+        if v is None:
+            return t
+        weighted = self.weights * v
+        return nearest_minimum(t, a, dot(r, weighted), dot(u, weighted), dot(v, weighted))

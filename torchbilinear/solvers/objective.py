@@ -11,17 +11,21 @@ from torchbilinear.linalg.maps import LinearMap
 from torchbilinear.linalg.vectors import divide, dot, epsilon, flatten, spread, unflatten
 from torchbilinear.operators.base import Blocks, Curvature, Inverse, Operator
 from torchbilinear.solvers.layout import Layout
-from torchbilinear.solvers.misfit import Misfit
+from torchbilinear.solvers.misfit import Misfit, Reweighted
 from torchbilinear.solvers.quartic import nearest_minimum
 from torchbilinear.solvers.regularisation import Regularisation
 
 
 class Point(NamedTuple):
-    """An iterate z (..., n), with left(h), right(x) and the residual op(h, x) − y (..., M)."""
+    """An iterate z (..., n), with left(h), right(x) and the residual op(h, x) − y (..., M).
+
+    `carried` says that those were updated along a line, and so gather rounding errors.
+    """
 
     z: Tensor
     features: Blocks
     residual: Tensor
+    carried: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,7 +42,7 @@ class Objective:
     y_norm: Tensor
     y_shape: tuple[int, ...]
     shapes: dict[str, tuple[int, ...]]
-    misfit: Misfit | None
+    misfit: Misfit | Reweighted | None
     layout: Layout
     fixed: Blocks
     fixed_features: Blocks
@@ -54,6 +58,11 @@ class Objective:
         known = known or {}
         features = known | self._embed(z, [n for n in self.layout.names if n not in known])
         return Point(z, features, self._measure(self.fixed_features | features) - self.y)
+
+    def moved(self, point: Point, step: Tensor) -> Point:
+        """The point z + step. Under priors it is left to the loop to evaluate, after them."""
+        z = point.z + step
+        return point._replace(z=z) if self.regularisation.priors else self.evaluate(z)
 
     def relative_residual(self, point: Point) -> Tensor:
         residual = point.residual.detach()
@@ -97,11 +106,12 @@ class Objective:
         slope: Tensor,
         moving: Collection[str] | None = None,
         longest: float | None = None,
+        stretch: Tensor | None = None,
     ) -> Point:
         """The first minimum of f along `direction`, where the residual is r + t·u + t²·v.
 
-        `slope` is f's derivative at t = 0, and `longest` limits t. Features and residual are
-        carried along the line, so the maps run only on the direction.
+        `slope` is f's derivative at t = 0, `longest` limits t, and `stretch` multiplies it.
+        Features and residual are carried along the line, so the maps run only once.
         """
         shifts = self._embed(direction, moving)
         u = self._first_order(point, shifts)
@@ -114,11 +124,13 @@ class Objective:
         # A step that changes the measurements by less than rounding has only noise for a gradient.
         t = divide(-slope, a * (slope * slope > a * (epsilon(a) * self.y_norm) ** 2))
         if self.misfit is not None:
-            t = self.misfit.refined(t, (point.residual, u, v), slope, bend)
+            t = self.misfit.refined(t, (point.residual, u, v), slope, a, bend)
         elif v is not None:
             t = nearest_minimum(t, a, dot(point.residual, v), dot(u, v), dot(v, v))
         if longest is not None:
             t = t.clamp_max(longest)
+        if stretch is not None:
+            t = t * stretch
         if v is not None:
             u = torch.addcmul(u, t, v)
         moved = {
@@ -126,7 +138,7 @@ class Objective:
             for name, d in shifts.items()
         }
         z, residual = torch.addcmul(point.z, t, direction), torch.addcmul(point.residual, t, u)
-        return Point(z, point.features | moved, residual)
+        return Point(z, point.features | moved, residual, carried=True)
 
     def _embed(self, z: Tensor, moving: Collection[str] | None = None) -> Blocks:
         blocks = self.layout.unpack(z)

@@ -2,17 +2,18 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchbilinear.linalg.inner_products import InnerProduct
 from torchbilinear.linalg.vectors import divide, flatten, spread, sqrt
 from torchbilinear.operators.base import Blocks, Inverse
-from torchbilinear.priors import Proximal
+from torchbilinear.priors import Layered, OnVectors, Proximal
 from torchbilinear.solvers.layout import Layout
 
-Prior = Callable[..., Tensor]
+Prior = nn.Module | Callable[..., Any]
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,19 +96,21 @@ class Regularisation:
             blocks[name] = c * (factors[name] - target)
         return self.layout.pack(blocks)
 
-    def apply_priors(self, z: Tensor) -> Tensor:
+    def apply_priors(self, z: Tensor, layer: int = 0) -> Tensor:
         """Each factor through its prior. A proximal map with step 0 projects onto its domain."""
         blocks = self.layout.unpack(z)
         for name in self.priors:
-            blocks[name] = self._prior(name, blocks[name], torch.zeros_like(self.unit.squeeze(-1)))
+            blocks[name] = self._prior(name, blocks[name], torch.zeros_like(self.unit), layer)
         return self.layout.pack(blocks)
 
-    def _prior(self, name: str, z: Tensor, step: Tensor) -> Tensor:
+    def _prior(self, name: str, z: Tensor, step: Tensor, layer: int = 0) -> Tensor:
         prior, unit = self.priors[name], self._spread(self.unit, name)
-        if isinstance(prior, Proximal):
+        if isinstance(prior, OnVectors):
+            result = prior(flatten(z * unit, len(self.layout.shapes[name]))).reshape(z.shape)
+        elif isinstance(prior, Proximal):
             result = prior(z * unit, step.reshape(unit.shape) / unit**2)
         else:
-            result = prior(z * unit)
+            result = prior(z * unit, layer) if isinstance(prior, Layered) else prior(z * unit)
         if not isinstance(result, Tensor) or result.shape != z.shape:
             got = tuple(result.shape) if isinstance(result, Tensor) else type(result).__name__
             raise ValueError(f"prior_{name} must return shape {tuple(z.shape)}, got {got}")

@@ -1,0 +1,143 @@
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import torch
+import yaml
+from pytorch_lightning import Callback
+from torch.testing import assert_close
+
+import torchbilinear as tb
+from torchbilinear.cli import main
+
+ROOT = Path(__file__).parents[2]
+CONFIGS = sorted((ROOT / "configs").glob("*.yaml"))
+SMALL = (
+    "--data.batch_size 4 --data.epoch_batches 3 --data.validation_size 4 --data.test_size 5 "
+    "--model.rivals false --trainer.accelerator cpu --trainer.log_every_n_steps 1"
+)
+
+
+def command(name, folder, extra="", config=ROOT / "configs/bilinear_steps.yaml"):
+    places = ["--config", str(config), "--trainer.default_root_dir", str(folder)]
+    return [name, *places, *SMALL.split(), *extra.split()]
+
+
+def weights(folder):
+    return torch.load(folder / "last.ckpt", weights_only=True)["state_dict"]
+
+
+@pytest.mark.parametrize("config", CONFIGS, ids=lambda path: path.stem)
+def test_each_config_trains(config, tmp_path):
+    assert main(command("fit", tmp_path, "--trainer.max_steps 2", config)) == 0
+    assert torch.load(tmp_path / "last.ckpt", weights_only=True)["torchbilinear"]["format"] == 1
+    settings = yaml.safe_load(config.read_text())["data"]["init_args"]
+    op, y, _, _ = next(tb.training.GeneratedProblems(**settings, test_size=2).batches("test"))
+    assert tb.load_solver(tmp_path / "last.ckpt")(op, y).residual.max() < 2
+
+
+def test_test_and_compare_agree(tmp_path, capsys):
+    assert main(command("fit", tmp_path, "--trainer.max_steps 2")) == 0
+    path, rows = str(tmp_path / "last.ckpt"), []
+    for arguments in (
+        [*command("test", tmp_path), "--ckpt_path", path],
+        ["compare", path],
+        [*command("validate", tmp_path), "--ckpt_path", path],
+        ["compare", path, "--set", "noise=3e-1", "h_size=8"],
+    ):
+        capsys.readouterr()
+        assert main(arguments) == 0
+        rows += [
+            line for line in capsys.readouterr().out.splitlines() if line.startswith("learned ")
+        ]
+    assert rows[0] == rows[1]
+    assert len(set(rows)) == 3
+    assert (tmp_path / "compare/comparison.png").is_file()
+
+
+def test_a_new_run_keeps_the_old_checkpoint(tmp_path):
+    assert main(command("fit", tmp_path, "--trainer.max_steps 1")) == 0
+    old = (tmp_path / "last.ckpt").read_bytes()
+    assert main(command("fit", tmp_path, "--trainer.max_steps 4")) == 0
+    assert {path.name: path.read_bytes() == old for path in tmp_path.glob("*.ckpt")} == {
+        "last.ckpt": False,
+        "last-1.ckpt": True,
+    }
+
+
+class Crash(Callback):
+    def on_train_batch_end(self, trainer, *_):
+        if trainer.global_step == 5:
+            raise MemoryError
+
+
+@pytest.mark.parametrize("end", [f"--trainer.callbacks {__name__}.Crash", "--trainer.max_steps 4"])
+@pytest.mark.parametrize("loss", ["supervised", "self_supervised"])
+def test_a_resumed_run_equals_an_unbroken_one(tmp_path, end, loss):
+    settings, broken = f"--model.loss {loss} --trainer.max_epochs 3", tmp_path / "broken"
+    assert main(command("fit", tmp_path / "whole", settings)) == 0
+    assert main(command("fit", broken, f"{settings} {end}")) == ("Crash" in end)
+    assert main([*command("fit", broken, settings), "--ckpt_path", str(broken / "last.ckpt")]) == 0
+    assert_close(weights(broken), weights(tmp_path / "whole"), rtol=0, atol=0)
+    assert len(list(broken.glob("*.ckpt"))) == 1
+
+
+def test_bad_input_gets_one_line(tmp_path, capsys):
+    assert main(command("fit", tmp_path, "--trainer.max_steps 1")) == 0
+    cut, typo = tmp_path / "cut.ckpt", tmp_path / "typo.yaml"
+    cut.write_bytes((tmp_path / "last.ckpt").read_bytes()[:-40])
+    cases = [
+        (["compare", str(cut)], "truncated"),
+        (["compare", str(tmp_path / "last.ckpt"), "--set", "noyse=1"], "noyse"),
+        ([*command("fit", tmp_path), "--ckpt_path", str(cut)], "truncated"),
+        (command("fit", tmp_path, config=tmp_path / "none.yaml"), "none.yaml"),
+        (["fit"], "solver"),
+    ]
+    for i, key in enumerate(["decay_steps", "momentum", "x_size", "max_epochs"]):
+        typo = tmp_path / f"{i}.yaml"
+        typo.write_text(
+            (ROOT / "configs/bilinear_steps.yaml").read_text().replace(f"{key}:", "oops:")
+        )
+        cases.append((command("fit", tmp_path, config=typo), "oops"))
+    for arguments, message in cases:
+        capsys.readouterr()
+        assert main(arguments) == 2
+        (line,) = capsys.readouterr().err.splitlines()
+        assert message in line
+        assert len(line) < 500
+
+
+class Witness(Callback):
+    """Saves what each rank saw, and its weights."""
+
+    seen = ()
+
+    def on_train_batch_start(self, trainer, module, batch, index):
+        self.seen += (batch.op.a,)
+
+    def on_train_end(self, trainer, module):
+        path = Path(trainer.default_root_dir) / f"rank{trainer.global_rank}.pt"
+        torch.save((torch.cat(self.seen), module.state_dict()), path)
+
+
+def test_two_ranks_see_different_samples_and_end_with_equal_weights(tmp_path):
+    extra = "--trainer.devices 2 --trainer.strategy ddp --trainer.max_epochs 2"
+    extra += f" --trainer.callbacks {__name__}.Witness"
+    loopback = {
+        "MASTER_ADDR": "127.0.0.1",
+        "GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo",
+    }
+    subprocess.run(
+        [sys.executable, "-m", "torchbilinear", *command("fit", tmp_path, extra)],
+        env=os.environ | loopback | {"OMP_NUM_THREADS": "1"},
+        cwd=ROOT,
+        check=True,
+        timeout=300,
+    )
+    (first, ours), (second, theirs) = (torch.load(tmp_path / f"rank{i}.pt") for i in (0, 1))
+    assert len(torch.cat([first, second]).unique(dim=0)) == 2 * 6 * 4
+    assert_close(ours, theirs, rtol=0, atol=0)
+    assert_close(ours, weights(tmp_path), rtol=0, atol=0)
+    assert ours["solver.log_step"].any()

@@ -1,0 +1,22 @@
+"""Solvers and initializers whose constants are parameters.
+
+Each serves every operator, has real parameters, and starts out equal to its classical parent. None
+depends on the data's units or sizes, so what is trained on one problem runs on another.
+"""
+
+from torchbilinear.learned.checkpoint import load_solver, save_solver
+from torchbilinear.learned.conjugate_gradient import LearnedConjugateGradient
+from torchbilinear.learned.initializers import LearnedRefinement, LearnedSpectral
+from torchbilinear.learned.priors import Denoiser, LearnedPrior
+from torchbilinear.learned.steps import LearnedSteps
+
+__all__ = [
+    "Denoiser",
+    "LearnedConjugateGradient",
+    "LearnedPrior",
+    "LearnedRefinement",
+    "LearnedSpectral",
+    "LearnedSteps",
+    "load_solver",
+    "save_solver",
+]

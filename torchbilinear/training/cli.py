@@ -1,0 +1,119 @@
+"""`fit`, `validate` and `test`, on LightningCLI."""
+
+import logging
+import re
+import sys
+import warnings
+from argparse import ArgumentError
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import torch
+from pytorch_lightning import LightningDataModule, Trainer
+from pytorch_lightning.cli import LightningCLI
+from pytorch_lightning.loggers import TensorBoardLogger
+
+from torchbilinear.learned import checkpoint
+from torchbilinear.training import board
+from torchbilinear.training.callbacks import LastCheckpoint
+from torchbilinear.training.comparison import Comparison
+from torchbilinear.training.data import GeneratedProblems
+from torchbilinear.training.module import SolverModule
+
+TRAINER_DEFAULTS: dict[str, Any] = {
+    "default_root_dir": "runs/fit",
+    "enable_model_summary": False,
+    "log_every_n_steps": 10,
+    "num_sanity_val_steps": 0,
+}
+
+
+class _CLI(LightningCLI):
+    def _parse_ckpt_path(self) -> None:
+        # Lightning's own reading of a damaged file ends in a traceback.
+        path = self.config[self.config.subcommand].get("ckpt_path")
+        if path and path not in ("best", "last"):
+            checkpoint.read(path)
+
+    def before_instantiate_classes(self) -> None:
+        config = self.config[str(self.subcommand)].trainer
+        if config.enable_progress_bar is None:  # A bar would flood a log file.
+            config.enable_progress_bar = sys.stdout.isatty()
+        if config.enable_checkpointing is not False:
+            self.trainer_defaults["callbacks"] = [LastCheckpoint()]
+
+    def instantiate_trainer(self, **options: Any) -> Trainer:
+        config = self.config[str(self.subcommand)].trainer
+        if config.logger is None:
+            options["logger"] = _logger(config.default_root_dir or ".")
+        return super().instantiate_trainer(**options)
+
+    def _add_instantiators(self) -> None:
+        """The checkpoint describes the solver itself, so Lightning need not."""
+
+    def _prepare_subcommand_kwargs(self, subcommand: str) -> dict[str, Any]:
+        options = super()._prepare_subcommand_kwargs(subcommand)
+        return options if subcommand == "fit" else options | {"verbose": False}
+
+
+def run(arguments: Sequence[str]) -> None:
+    _quieten()
+    parser = {"prog": "torchbilinear", "exit_on_error": False}
+    try:
+        cli = _CLI(
+            SolverModule,
+            LightningDataModule,
+            subclass_mode_data=True,
+            seed_everything_default=0,
+            auto_configure_optimizers=False,
+            trainer_defaults=dict(TRAINER_DEFAULTS),
+            parser_kwargs=parser | {name: {"exit_on_error": False} for name in _CLI.subcommands()},
+            args=list(arguments),
+        )
+    except (ArgumentError, ValueError) as error:
+        raise ValueError(_cause(str(error))) from None
+    if cli.trainer.is_global_zero:
+        if cli.model.comparison is not None:
+            print(f"\n{cli.model.comparison}\n")
+        print(board.how_to_open(cli.trainer.default_root_dir))
+
+
+def _logger(folder: str | Path) -> TensorBoardLogger:
+    """With short run names, which TensorBoard's legends show in full."""
+    return TensorBoardLogger(folder, name="", default_hp_metric=False)
+
+
+def _cause(message: str) -> str:
+    """The message without the parser's account of the types that it tried."""
+    message = re.sub(r"(?s)Does not validate against any.*?Errors:\s*-", "", message)
+    return re.split(r"- Expected a <class|Given value|Got value", message)[0]
+
+
+def fit_and_test(
+    module: SolverModule, data: GeneratedProblems, folder: Path, epochs: int, device: torch.device
+) -> Comparison:
+    """Train on one device, and compare on the test instances."""
+    _quieten()
+    trainer = Trainer(
+        **TRAINER_DEFAULTS | {"default_root_dir": folder},
+        accelerator=device.type,
+        devices=1 if device.index is None else [device.index],
+        max_epochs=epochs,
+        logger=_logger(folder),
+        callbacks=[LastCheckpoint()],
+        enable_progress_bar=sys.stdout.isatty(),
+    )
+    trainer.fit(module, datamodule=data)
+    trainer.test(module, datamodule=data, verbose=False)
+    assert module.comparison is not None
+    return module.comparison
+
+
+def _quieten() -> None:
+    """Hide Lightning's notices that do not apply here."""
+    for name in ("pytorch_lightning", "lightning_fabric", "lightning"):
+        logging.getLogger(name).setLevel(logging.WARNING)
+    for message in ("LightningCLI's args parameter", ".*sync_dist=True", ".*LeafSpec"):
+        warnings.filterwarnings("ignore", message)
+    warnings.filterwarnings("ignore", category=DeprecationWarning)

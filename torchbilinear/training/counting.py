@@ -1,0 +1,78 @@
+"""Counting a solver's operator applications, by running it once."""
+
+from collections.abc import Callable, Collection
+from typing import Any, cast
+
+import torch
+from torch import Tensor
+
+from torchbilinear.linalg.maps import FunctionMap, Identity, LinearMap
+from torchbilinear.linalg.module import with_tensors
+from torchbilinear.operators.base import Blocks, Operator
+from torchbilinear.operators.bilinear import BilinearOperator, LiftedAdjoint
+from torchbilinear.operators.data import prepare
+
+
+def applications(solver: Callable[..., Any], op: Operator, y: Tensor) -> list[float]:
+    """How many applications it has taken to reach each iterate, the start's included.
+
+    One is `forward`, one adjoint action, or each of the operator's linear maps once. So a gradient
+    step takes two, and so does a step of the power or the Lanczos method.
+    """
+    tally, counts = _Tally(), []
+    op, y = prepare(op, y, read=False)
+    with torch.no_grad():
+        solver(tally.watch(op), y, callback=lambda _: counts.append(tally.total))
+    return counts
+
+
+class _Tally:
+    def __init__(self) -> None:
+        self.total, self._inside = 0.0, False
+
+    def counted(self, function: Callable[..., Any], cost: float) -> Callable[..., Any]:
+        """The function, charged for calls that are not part of another charged one."""
+
+        def call(*arguments: Any) -> Any:
+            outermost, self._inside = not self._inside, True
+            self.total += cost * outermost
+            try:
+                return function(*arguments)
+            finally:
+                self._inside = not outermost
+
+        return call
+
+    def watch(self, op: Operator) -> Operator:
+        """A copy of the operator whose work is counted."""
+        copy = with_tensors(op, lambda _, __, tensor: tensor)
+
+        def lifted_adjoint(r: Tensor) -> LiftedAdjoint:
+            actions = cast(BilinearOperator, op).lifted_adjoint(r)
+            return LiftedAdjoint(*(self.counted(action, 1) for action in actions))
+
+        def transposed(blocks: Blocks, r: Tensor, names: Collection[str]) -> Blocks:
+            return self.counted(op._transposed, len(names))(blocks, r, names)
+
+        def split(dtype: torch.dtype) -> tuple[dict[str, LinearMap], Operator]:
+            maps, core = op._split(dtype)
+            if all(isinstance(each, Identity) for each in maps.values()):
+                return maps, self.watch(core)
+            return {name: self._map(each, 1 / len(maps)) for name, each in maps.items()}, core
+
+        vars(copy).update(
+            forward=self.counted(op.forward, 1),
+            lifted_adjoint=lifted_adjoint,
+            _act=self.counted(getattr(op, "_act", op.forward), 2),
+            _transposed=transposed,
+            _split=split,
+            # Estimating the gains is the same for all methods, and so is left out.
+            gains=cast(Any, op).gains,
+            curvature=op.curvature,
+            _inverses=op._inverses,
+        )
+        return copy
+
+    def _map(self, each: LinearMap, cost: float) -> LinearMap:
+        forward, adjoint = self.counted(each.forward, cost), self.counted(each.adjoint, cost)
+        return FunctionMap(forward, each.in_shape, each.out_shape, adjoint)

@@ -1,0 +1,234 @@
+"""Data modules. A batch is a `tb.problems.Instance`, so its operator travels with it."""
+
+import functools
+import inspect
+import math
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
+
+import numpy as np
+import torch
+from pytorch_lightning import LightningDataModule
+from torch.utils.data import DataLoader, Dataset
+
+from torchbilinear import _checks as checks
+from torchbilinear import problems
+from torchbilinear.operators import Operator
+from torchbilinear.problems import Instance
+from torchbilinear.problems.source import Options
+
+SPLITS = ("train", "validation", "test")
+_DTYPES = {
+    str(d).removeprefix("torch."): d
+    for d in (torch.float, torch.double, torch.cfloat, torch.cdouble)
+}
+
+
+class _Problems(LightningDataModule):
+    """Batch number n of a split depends only on the seed, the split and n.
+
+    Training batches are numbered through all epochs and ranks, and the count is checkpointed. So
+    no batch repeats, and a resumed run sees what the unbroken one would.
+    """
+
+    def __init__(self, batch_size: int, seed: int) -> None:
+        super().__init__()
+        self.batch_size = checks.count(batch_size, "batch_size")
+        self.seed, self.steps = checks.count(seed, "seed", 0), 0
+
+    def batches(self, split: str) -> Iterator[Instance]:
+        """All of the "validation" or the "test" batches."""
+        return self._make(split, range(self._length(split, 1)))
+
+    def setup(self, stage: str) -> None:
+        if stage == "fit" and self.trainer and not self._length("validation", 1):
+            self.trainer.limit_val_batches = 0
+
+    def train_dataloader(self) -> "_Loader":
+        return _Loader(self, "train")
+
+    def val_dataloader(self) -> "_Loader":
+        return _Loader(self, "validation")
+
+    def test_dataloader(self) -> "_Loader":
+        return _Loader(self, "test")
+
+    def on_before_batch_transfer(self, batch: Any, dataloader_idx: int) -> Any:
+        self.steps += self.trainer is not None and self.trainer.training
+        return batch
+
+    def state_dict(self) -> dict[str, int]:
+        return {"steps": self.steps}
+
+    def load_state_dict(self, state_dict: dict[str, int]) -> None:
+        self.steps = state_dict["steps"]
+
+    def _make(self, split: str, numbers: range) -> Iterator[Instance]:
+        raise NotImplementedError
+
+    def _length(self, split: str, ranks: int) -> int:
+        """The batches in one rank's epoch."""
+        raise NotImplementedError
+
+    def _seed_of(self, *place: int) -> int:
+        return int(np.random.SeedSequence([self.seed, *place]).generate_state(1, np.uint64)[0])
+
+
+class _Loader:
+    """Ranks share out the training batches. Each evaluates on all the others, as they are few."""
+
+    def __init__(self, data: _Problems, split: str) -> None:
+        self.data, self.split, trainer = data, split, data.trainer
+        self.rank, self.ranks = (trainer.global_rank, trainer.world_size) if trainer else (0, 1)
+
+    def __len__(self) -> int:
+        return self.data._length(self.split, self.ranks if self.split == "train" else 1)
+
+    def __iter__(self) -> Iterator[Instance]:
+        if self.split != "train":
+            yield from self.data.batches(self.split)
+            return
+        first = self.data.steps * self.ranks + self.rank
+        yield from self.data._make(
+            "train", range(first, first + len(self) * self.ranks, self.ranks)
+        )
+
+    def state_dict(self) -> dict[str, int]:
+        """Tells Lightning that resuming is exact. The data module keeps the count."""
+        return {}
+
+    def load_state_dict(self, state: dict[str, int]) -> None:
+        pass
+
+
+class GeneratedProblems(_Problems):
+    """Random instances from `tb.problems`, all different.
+
+    Args:
+        problem: The name of a function in `tb.problems`.
+        options: Its arguments, such as the sizes and `noise`. `dtype` is a name, like "complex64".
+        fixed_operator: One operator for all samples of all splits, instead of a new one for each.
+        batch_size: For each rank.
+        epoch_batches: Each rank's training batches between two validations.
+        validation_size, test_size: The numbers of instances.
+        seed: Picks all instances.
+    """
+
+    def __init__(
+        self,
+        problem: str,
+        options: dict[str, Any],
+        fixed_operator: bool = False,
+        batch_size: int = 64,
+        epoch_batches: int = 100,
+        validation_size: int = 256,
+        test_size: int = 512,
+        seed: int = 0,
+    ) -> None:
+        super().__init__(batch_size, seed)
+        names = [name for name in problems.__all__ if name != "Instance"]
+        build = getattr(problems, checks.choice(problem, "problem", names))
+        known = {*inspect.signature(build).parameters, *Options.__annotations__}
+        known -= {"options", "batch", "shared", "seed", "operator_seed", "device"}
+        for key in options:
+            checks.choice(key, "each key of options", sorted(known))
+        self.settings = {
+            "problem": problem,
+            "options": {key: _plain(value) for key, value in options.items()},
+            "fixed_operator": bool(fixed_operator),
+            "batch_size": self.batch_size,
+            "epoch_batches": checks.count(epoch_batches, "epoch_batches"),
+            "validation_size": checks.count(validation_size, "validation_size", 0),
+            "test_size": checks.count(test_size, "test_size"),
+            "seed": self.seed,
+        }
+        arguments = {key: _plain(value) for key, value in options.items()}
+        if "dtype" in arguments:
+            arguments["dtype"] = _DTYPES[checks.choice(arguments["dtype"], "dtype", _DTYPES)]
+        if fixed_operator:
+            arguments |= {"shared": True, "operator_seed": self._seed_of(len(SPLITS))}
+        self._build = functools.partial(build, **arguments)
+        self._sizes = {"validation": validation_size, "test": test_size}
+        self._epoch_batches = epoch_batches
+        self._build(batch=1)  # Bad options fail now, and not at the first step.
+
+    def _length(self, split: str, ranks: int) -> int:
+        if split == "train":
+            return self._epoch_batches
+        return math.ceil(self._sizes[split] / (4 * self.batch_size))
+
+    def _make(self, split: str, numbers: range) -> Iterator[Instance]:
+        # Without gradients there is memory for larger batches, which run faster.
+        size = self.batch_size * (1 if split == "train" else 4)
+        for n in numbers:
+            count = size if split == "train" else min(size, self._sizes[split] - n * size)
+            yield self._build(batch=count, seed=self._seed_of(SPLITS.index(split), n))
+
+
+def _plain(value: Any) -> Any:
+    """A setting as `torch.load(weights_only=True)` takes it."""
+    if isinstance(value, torch.dtype):
+        return str(value).removeprefix("torch.")
+    if isinstance(value, np.ndarray):
+        return torch.tensor(value)
+    if isinstance(value, list | tuple):
+        return [_plain(each) for each in value]
+    return value.item() if isinstance(value, np.generic) else value
+
+
+class DatasetProblems(_Problems):
+    """Your own datasets, whose items are dicts with "y" and, if known, the true "h" and "x".
+
+    Args:
+        op: The operator of all samples. Or a function, such as an operator's class, that builds
+            each batch's operator from the items' other entries, which it gets as keywords.
+        train, validation, test: Anything with a length and indexing, such as a list.
+        batch_size: For each rank.
+        workers: Processes that load the items.
+        seed: Picks the order of the training items, which is new in each pass.
+    """
+
+    def __init__(
+        self,
+        op: Operator | Callable[..., Operator],
+        train: Dataset[Any] | list[Any],
+        validation: Dataset[Any] | list[Any] | None = None,
+        test: Dataset[Any] | list[Any] | None = None,
+        batch_size: int = 64,
+        workers: int = 0,
+        seed: int = 0,
+    ) -> None:
+        super().__init__(batch_size, seed)
+        if not callable(op):
+            raise TypeError(f"op must be an operator or a function, got {type(op).__name__}")
+        self.op, self.workers = op, checks.count(workers, "workers", 0)
+        given = (train, validation, test)
+        self.sets: dict[str, Any] = {
+            s: [] if d is None else d for s, d in zip(SPLITS, given, strict=True)
+        }
+        checks.count(len(self.sets["train"]), "the length of train")
+
+    def _length(self, split: str, ranks: int) -> int:
+        return math.ceil(len(self.sets[split]) / (self.batch_size * ranks))
+
+    def _make(self, split: str, numbers: range) -> Iterator[Instance]:
+        indices = [self._indices(split, n) for n in numbers]
+        # A generator of its own keeps the loader off the global random state.
+        options = {"num_workers": self.workers, "generator": torch.Generator()}
+        for items in DataLoader(self.sets[split], batch_sampler=indices, **options):  # type: ignore[arg-type]
+            if not (isinstance(items, Mapping) and "y" in items):
+                raise TypeError(f'each item of {split} must be a dict with the key "y"')
+            others = {key: z for key, z in items.items() if key not in ("y", "h", "x")}
+            op = self.op if isinstance(self.op, Operator) else self.op(**others)
+            yield Instance(op, items["y"], items.get("h"), items.get("x"))  # type: ignore[arg-type]
+
+    def _indices(self, split: str, n: int) -> list[int]:
+        total = len(self.sets[split])
+        epoch, first = divmod(n, math.ceil(total / self.batch_size))
+        order = _shuffled(total, self._seed_of(0, epoch)) if split == "train" else np.arange(total)
+        return order[first * self.batch_size :][: self.batch_size].tolist()
+
+
+@functools.lru_cache(maxsize=2)
+def _shuffled(total: int, seed: int) -> np.ndarray:
+    return np.random.default_rng(seed).permutation(total)

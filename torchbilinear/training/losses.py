@@ -1,0 +1,68 @@
+"""The errors that training lowers and comparisons report."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchbilinear import metrics
+from torchbilinear._tensors import seeded
+from torchbilinear.linalg.vectors import divide, flatten, magnitude, norm, not_finite, spread
+from torchbilinear.problems import Instance
+from torchbilinear.solvers import Status
+
+
+def held_out(batch: Instance, seed: int, share: float = 0.1) -> Tensor:
+    """A random choice of this share of each sample's measurements, at least one, as booleans."""
+    count = math.prod(batch.op.y_shape)
+    draws = torch.rand(batch.y.numel() // count, count, generator=seeded(seed), device="cpu")
+    chosen = draws.argsort().argsort() < max(1, round(share * count))
+    return chosen.reshape(batch.y.shape).to(batch.y.device)
+
+
+def errors(
+    solver: Callable[..., Any], batch: Instance, hidden: Tensor | None, *, every: bool
+) -> tuple[Tensor, Tensor]:
+    """Errors (samples, iterates) of the last or of every iterate, and the usable samples.
+
+    With `hidden` measurements the solver sees only the others, and the error is the relative
+    residual on the hidden ones. Otherwise it is `relative_error`.
+    """
+    op, y, h, x = batch
+    iterates: list[Any] = []
+    weights = None if hidden is None else hidden.logical_not()
+    solution = solver(op, y, weights=weights, callback=iterates.append if every else None)
+    iterates[-1:] = [solution]
+    found = tuple(torch.stack([getattr(each, name) for each in iterates]) for name in "hx")
+    failed = solution.status == Status.DIVERGED
+    if hidden is None:
+        truth = {name: z for name, z in (("h", h), ("x", x)) if name in op._shapes}
+        if any(z is None for z in truth.values()):
+            raise ValueError(
+                f"a supervised loss needs the true {' and '.join(truth)}; without them, "
+                'use loss="self_supervised"'
+            )
+        for name, z in truth.items():
+            broken = not_finite(z, len(op._shapes[name]))
+            truth[name] = z.masked_fill(spread(broken, len(op._shapes[name])), 1)
+            failed = failed | broken.squeeze(-1)
+        values = metrics.relative_error(op, found, **truth)
+    else:
+        ndim = len(op.y_shape)
+        broken = not_finite(y, ndim)
+        fitted = op(*found[-len(op._shapes) :])
+        y = y.masked_fill(spread(broken, ndim), 0)
+        gap, y = (flatten(hidden * z, ndim) for z in (fitted - y, y))
+        values = divide(norm(gap / magnitude(y)), norm(y / magnitude(y))).squeeze(-1)
+        failed = failed | broken.squeeze(-1)
+    return values.reshape(len(iterates), -1).T, failed.logical_not().flatten()
+
+
+def mean_decibels(values: Tensor, usable: Tensor) -> Tensor:
+    """The mean over the usable samples. In decibels, easy samples count as much as hard ones."""
+    floor = 10 * torch.finfo(values.dtype).eps
+    usable = usable & values.detach().isfinite().all(-1)
+    values = values.masked_fill(usable.logical_not().unsqueeze(-1), 1)
+    return metrics.decibels(values + floor).mean(-1).sum() / usable.sum().clamp_min(1)
