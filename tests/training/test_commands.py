@@ -42,7 +42,7 @@ def test_test_and_compare_agree(tmp_path, capsys):
     assert main(command("fit", tmp_path, "--trainer.max_steps 2")) == 0
     path, rows = str(tmp_path / "last.ckpt"), []
     for arguments in (
-        [*command("test", tmp_path), "--ckpt_path", path],
+        command("test", tmp_path),
         ["compare", path],
         [*command("validate", tmp_path), "--ckpt_path", path],
         ["compare", path, "--set", "noise=3e-1", "h_size=8"],
@@ -79,7 +79,7 @@ def test_a_resumed_run_equals_an_unbroken_one(tmp_path, end, loss):
     settings, broken = f"--model.loss {loss} --trainer.max_epochs 3", tmp_path / "broken"
     assert main(command("fit", tmp_path / "whole", settings)) == 0
     assert main(command("fit", broken, f"{settings} {end}")) == ("Crash" in end)
-    assert main([*command("fit", broken, settings), "--ckpt_path", str(broken / "last.ckpt")]) == 0
+    assert main([*command("fit", broken, settings), "--ckpt_path", "last"]) == 0
     assert_close(weights(broken), weights(tmp_path / "whole"), rtol=0, atol=0)
     assert len(list(broken.glob("*.ckpt"))) == 1
 
@@ -94,6 +94,9 @@ def test_bad_input_gets_one_line(tmp_path, capsys):
         ([*command("fit", tmp_path), "--ckpt_path", str(cut)], "truncated"),
         (command("fit", tmp_path, config=tmp_path / "none.yaml"), "none.yaml"),
         (["fit"], "solver"),
+        (command("test", tmp_path, "--model.solver.init.iterations 9"), "iterations is 3, not 9"),
+        (command("test", tmp_path, "--ckpt_path best"), "best"),
+        (command("fit", tmp_path, "--model.layers start"), "init has parameters"),
     ]
     for i, key in enumerate(["decay_steps", "momentum", "x_size", "max_epochs"]):
         typo = tmp_path / f"{i}.yaml"
@@ -107,6 +110,13 @@ def test_bad_input_gets_one_line(tmp_path, capsys):
         (line,) = capsys.readouterr().err.splitlines()
         assert message in line
         assert len(line) < 500
+
+
+def test_a_resumed_run_takes_a_new_learning_rate(tmp_path):
+    assert main(command("fit", tmp_path, "--trainer.max_epochs 1")) == 0
+    before, extra = weights(tmp_path), "--trainer.max_epochs 2 --model.learning_rate 1e-6"
+    assert main(command("fit", tmp_path, f"{extra} --ckpt_path last")) == 0
+    assert 0 < (weights(tmp_path)["solver.log_step"] - before["solver.log_step"]).abs().max() < 1e-5
 
 
 class Witness(Callback):

@@ -120,3 +120,30 @@ def test_precisions(trainer, data, precision, dtype):
 def test_bad_settings_are_named(data, build, message):
     with pytest.raises((ValueError, TypeError), match=message):
         build(data)
+
+
+@pytest.mark.parametrize(
+    ("change", "error", "message"),
+    [
+        (lambda item: item | {"y": item["y"][None]}, ValueError, "extra axis"),
+        (lambda item: item | {"x": item["x"][None]}, ValueError, "extra axis"),
+        (lambda item: item | {"a": item["y"]}, ValueError, "operator's class"),
+        (lambda item: item | {"y": item["y"] * torch.nan}, FloatingPointError, "every sample"),
+        (lambda item: item["y"], TypeError, "must be a dict"),
+    ],
+)
+def test_items_that_would_train_nothing_or_nonsense_are_refused(trainer, change, error, message):
+    problem = tb.problems.bilinear_equations(6, 4, 60, batch=4, shared=True)
+    data = DatasetProblems(problem.op, [change(item) for item in items(problem, "y", "h", "x")])
+    with pytest.raises(error, match=message):
+        trainer(max_epochs=1).fit(module(), datamodule=data)
+
+
+def test_dropout_does_not_depend_on_the_global_state(trainer, data):
+    weights = []
+    for seed in (1, 2):
+        torch.manual_seed(seed)
+        solver = LearnedSteps(2, prior_x=tb.learned.LearnedPrior(torch.nn.Dropout()))
+        trainer(max_steps=3).fit(SolverModule(solver), datamodule=data())
+        weights.append(solver.state_dict())
+    assert_close(*weights, rtol=0, atol=0)

@@ -1,5 +1,6 @@
 """`torchbilinear compare`."""
 
+import re
 from pathlib import Path
 from typing import Any
 
@@ -18,10 +19,11 @@ def run(
     settings = checkpoints.read(checkpoint)[checkpoints.KEY].get("data")
     if settings is None:
         raise ValueError(
-            f"{checkpoint} was not trained on generated problems: use `test --config`, "
-            "or tb.training.compare"
+            f"{checkpoint} holds no generated problems: use tb.training.compare, "
+            "or after `fit` use `test --config`"
         )
-    where, folder = checked_device(device), Path(output or Path(checkpoint).parent / "compare")
+    name = re.sub(r"[^\w.=-]+", "_", "-".join(["compare", *set]))
+    where, folder = checked_device(device), Path(output or Path(checkpoint).parent / name)
     settings["options"] |= dict(map(_setting, set))
     data = GeneratedProblems(**settings | ({} if instances is None else {"test_size": instances}))
     solver = checkpoints.load_solver(checkpoint).to(where)

@@ -12,6 +12,7 @@ from torch import Tensor, nn
 
 from torchbilinear._files import replacing
 from torchbilinear.linalg.module import Recorded
+from torchbilinear.solvers import Solver
 
 KEY, FORMAT = "torchbilinear", 1
 """The checkpoint's entry for this library, and the version of its layout."""
@@ -34,6 +35,8 @@ def load_solver(path: str | os.PathLike[str], into: nn.Module | None = None) -> 
     """
     checkpoint = read(path)
     solver = _built(checkpoint[KEY]["solver"], path) if into is None else into
+    if into is not None:
+        require_same(into, checkpoint, str(path))
     state = {
         name.removeprefix("solver."): tensor
         for name, tensor in checkpoint["state_dict"].items()
@@ -48,6 +51,30 @@ def load_solver(path: str | os.PathLike[str], into: nn.Module | None = None) -> 
     except RuntimeError as error:
         raise ValueError(f"{path} holds the tensors of another solver: {error}") from None
     return solver.eval()
+
+
+def require_same(solver: nn.Module, checkpoint: dict[str, Any], name: str) -> None:
+    """Raise if the solver is not built as the checkpoint's was, as its tensors might still fit."""
+    difference = _difference(checkpoint.get(KEY, {}).get("solver"), _described(solver), "solver")
+    if difference:
+        raise ValueError(f"{name} holds another solver: {difference}")
+
+
+def _difference(saved: Any, given: Any, place: str) -> str:
+    """The first setting that both give, and in which they differ."""
+    if isinstance(saved, dict) and isinstance(given, dict):
+        found = (
+            _difference(saved[key], given[key], place if key == "settings" else f"{place}.{key}")
+            for key in saved
+            if key in given
+        )
+        return next(filter(None, found), "")
+    if isinstance(saved, Tensor | list) or isinstance(given, Tensor | list) or saved == given:
+        return ""
+    saved, given = (
+        z.get("class", z.get("foreign")) if isinstance(z, dict) else z for z in (saved, given)
+    )
+    return f"its {place} is {saved}, not {given}"
 
 
 def entry(solver: nn.Module) -> dict[str, Any]:
@@ -92,7 +119,7 @@ def _described(value: Any) -> Any:
         return [_described(each) for each in value]
     name = next((name for name, kind in _public_classes().items() if kind is type(value)), None)
     if name and isinstance(value, Recorded):
-        settings = value._settings()
+        settings = ({"init": None} if isinstance(value, Solver) else {}) | value._settings()
     elif name and dataclasses.is_dataclass(value):
         settings = vars(value)
     else:
@@ -112,7 +139,7 @@ def _built(description: Any, path: str | os.PathLike[str]) -> Any:
         name = description.get("foreign") or description.get("class")
         raise ValueError(
             f"{path} holds a solver with a {name}, which is not one of this library's: "
-            "build the solver, and call load_solver(path, into=solver)"
+            "build the solver and call load_solver(path, into=solver), or use `test --config`"
         )
     with torch.random.fork_rng(devices=[]):
         return kind(**{key: _built(each, path) for key, each in description["settings"].items()})

@@ -28,11 +28,14 @@ class LastCheckpoint(Checkpoint):
             self._save(trainer)
 
     def _save(self, trainer: Trainer) -> None:
+        if trainer.fast_dev_run:  # type: ignore[attr-defined]
+            return
         path = Path(trainer.default_root_dir) / "last.ckpt"
         resumed = trainer.ckpt_path and Path(trainer.ckpt_path).resolve() == path.resolve()
         if trainer.is_global_zero and not (self._owned or resumed) and path.exists():
             names = (path.with_name(f"last-{n}.ckpt") for n in itertools.count(1))
-            path.rename(next(name for name in names if not name.exists()))
+            moved = path.rename(next(name for name in names if not name.exists()))
+            print(f"Moved another run's {path} to {moved.name}.")
         self._owned = True
         trainer.save_checkpoint(path)
 

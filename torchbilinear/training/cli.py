@@ -13,6 +13,7 @@ import torch
 from pytorch_lightning import LightningDataModule, Trainer
 from pytorch_lightning.cli import LightningCLI
 from pytorch_lightning.loggers import TensorBoardLogger
+from pytorch_lightning.utilities.exceptions import MisconfigurationException, SIGTERMException
 
 from torchbilinear.learned import checkpoint
 from torchbilinear.training import board
@@ -31,10 +32,21 @@ TRAINER_DEFAULTS: dict[str, Any] = {
 
 class _CLI(LightningCLI):
     def _parse_ckpt_path(self) -> None:
+        config, fitting = self.config[self.config.subcommand], self.config.subcommand == "fit"
+        if config.ckpt_path == "best":
+            raise ValueError("--ckpt_path must be a file or 'last', got 'best'")
+        if config.ckpt_path == "last" or not (config.ckpt_path or fitting):
+            config.ckpt_path = str(Path(config.trainer.default_root_dir or ".") / "last.ckpt")
+            if not fitting and not Path(config.ckpt_path).exists():
+                warnings.warn(
+                    f"There is no {config.ckpt_path}: the solver is untrained.", stacklevel=1
+                )
+                config.ckpt_path = None
         # Lightning's own reading of a damaged file ends in a traceback.
-        path = self.config[self.config.subcommand].get("ckpt_path")
-        if path and path not in ("best", "last"):
-            checkpoint.read(path)
+        if config.ckpt_path and "pytorch-lightning_version" not in checkpoint.read(
+            config.ckpt_path
+        ):
+            raise ValueError(f"{config.ckpt_path} is from save_solver: open it with tb.load_solver")
 
     def before_instantiate_classes(self) -> None:
         config = self.config[str(self.subcommand)].trainer
@@ -71,12 +83,18 @@ def run(arguments: Sequence[str]) -> None:
             parser_kwargs=parser | {name: {"exit_on_error": False} for name in _CLI.subcommands()},
             args=list(arguments),
         )
-    except (ArgumentError, ValueError) as error:
+    except SystemExit as stop:
+        if isinstance(stop, SIGTERMException) or isinstance(stop.__context__, KeyboardInterrupt):
+            print("Stopped. To go on from the last epoch, add --ckpt_path last.", file=sys.stderr)
+            raise KeyboardInterrupt from None
+        raise
+    except (ArgumentError, MisconfigurationException, ValueError) as error:
         raise ValueError(_cause(str(error))) from None
     if cli.trainer.is_global_zero:
         if cli.model.comparison is not None:
             print(f"\n{cli.model.comparison}\n")
-        print(board.how_to_open(cli.trainer.default_root_dir))
+        if isinstance(cli.trainer.logger, TensorBoardLogger):
+            print(board.how_to_open(cli.trainer.default_root_dir))
 
 
 def _logger(folder: str | Path) -> TensorBoardLogger:

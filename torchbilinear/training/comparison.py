@@ -18,7 +18,7 @@ from torchbilinear.problems import Instance
 from torchbilinear.solvers import Solver
 from torchbilinear.solvers.automatic import solve
 from torchbilinear.training.counting import applications
-from torchbilinear.training.losses import errors, held_out
+from torchbilinear.training.losses import checked_batch, errors, has_truth, held_out
 from torchbilinear.training.rivals import Rival, spectral_start, tuned_rivals
 
 LEARNED, START = "learned", "classical start"
@@ -59,11 +59,13 @@ class Comparison:
             (instances, iterates), the median `decibels`, `success` and `settings`.
         start: The same for the classical start alone, at no less than the learned start's cost.
         unlimited: The same for `tb.solve` with its defaults, at any cost; None without rivals.
+        measure: What the errors are.
     """
 
     methods: dict[str, Outcome]
     start: Outcome
     unlimited: Outcome | None
+    measure: str
 
     def __str__(self) -> str:
         learned = self.methods[LEARNED]
@@ -81,7 +83,9 @@ class Comparison:
                 f"{name:24}{outcome.applications[k]:13g}{outcome.decibels[k]:11.1f} dB"
                 f"{outcome.success[k]:11.0%}  {outcome.settings if k else ''}".rstrip()
             )
-        return "\n".join(lines)
+        return "\n".join(
+            [*lines, f"The error is the {self.measure}, on {len(learned.errors)} instances."]
+        )
 
     def figure(self) -> Figure:
         """The median error against the work done."""
@@ -101,14 +105,18 @@ class Comparison:
 
 
 def compare(solver: Solver, validation: Iterable[Instance], test: Iterable[Instance]) -> Comparison:
-    """Run a solver of fixed depth and its rivals on the `test` batches.
+    """Run a solver of fixed depth and its rivals on the `test` batches, each an `Instance`.
 
     The rivals are the model's published baseline, gradient descent with the best constant step,
     the same with momentum, and `ConjugateGradient`. Each gets the solver's number of operator
     applications, the start's included, and is tuned for that on the `validation` batches. The
     error is `relative_error`, or without a truth the residual on held-out measurements.
     """
-    return Contest(solver, list(validation)).run(list(test))
+    validation, test = (
+        [checked_batch(batch) for batch in ([given] if isinstance(given, Instance) else given)]
+        for given in (validation, test)
+    )
+    return Contest(solver, validation).run(test)
 
 
 @contextlib.contextmanager
@@ -146,9 +154,10 @@ class Contest:
         outcomes = {name: self._outcome(rival, batches) for name, rival in self.rivals.items()}
         start = outcomes.pop(START)
         unlimited = None
+        measure = "relative error" if has_truth(batches[0]) else "residual on held-out measurements"
         if outcomes and all(batch.y.isfinite().all() for batch in batches):
             unlimited = Outcome([math.inf], _errors(solve, batches, every=False), "")
-        return Comparison(learned | outcomes, start, unlimited)
+        return Comparison(learned | outcomes, start, unlimited, measure)
 
     def _outcome(self, rival: Rival, batches: list[Instance]) -> Outcome:
         cost = applications(rival.solver, *self.sample[:2])
@@ -158,7 +167,7 @@ class Contest:
 @torch.no_grad()
 def _errors(solver: Callable[..., Any], batches: list[Instance], every: bool) -> Tensor:
     found = [
-        errors(solver, batch, held_out(batch, seed=n) if batch.x is None else None, every=every)[0]
+        errors(solver, batch, None if has_truth(batch) else held_out(batch, seed=n), every=every)[0]
         for n, batch in enumerate(batches)
     ]
     return torch.cat(found).nan_to_num(torch.inf).cpu()

@@ -201,6 +201,11 @@ class DatasetProblems(_Problems):
         super().__init__(batch_size, seed)
         if not callable(op):
             raise TypeError(f"op must be an operator or a function, got {type(op).__name__}")
+        if isinstance(op, Operator) and op.batch_shape:
+            raise ValueError(
+                f"op must serve all samples, got a batch {op.batch_shape}: put its tensors in the "
+                "items, and pass its class"
+            )
         self.op, self.workers = op, checks.count(workers, "workers", 0)
         given = (train, validation, test)
         self.sets: dict[str, Any] = {
@@ -220,6 +225,10 @@ class DatasetProblems(_Problems):
                 raise TypeError(f'each item of {split} must be a dict with the key "y"')
             others = {key: z for key, z in items.items() if key not in ("y", "h", "x")}
             op = self.op if isinstance(self.op, Operator) else self.op(**others)
+            if op is self.op and (unused := [key for key in others if hasattr(op, key)]):
+                raise ValueError(
+                    f"the items hold {unused[0]!r}, so op must be the operator's class"
+                )
             yield Instance(op, items["y"], items.get("h"), items.get("x"))  # type: ignore[arg-type]
 
     def _indices(self, split: str, n: int) -> list[int]:

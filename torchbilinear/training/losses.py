@@ -7,9 +7,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchbilinear import _checks as checks
 from torchbilinear import metrics
 from torchbilinear._tensors import seeded
 from torchbilinear.linalg.vectors import divide, flatten, magnitude, norm, not_finite, spread
+from torchbilinear.operators import Operator
 from torchbilinear.problems import Instance
 from torchbilinear.solvers import Status
 
@@ -31,6 +33,7 @@ def errors(
     residual on the hidden ones. Otherwise it is `relative_error`.
     """
     op, y, h, x = batch
+    _require_one_batch(batch)
     iterates: list[Any] = []
     weights = None if hidden is None else hidden.logical_not()
     solution = solver(op, y, weights=weights, callback=iterates.append if every else None)
@@ -58,6 +61,31 @@ def errors(
         values = divide(norm(gap / magnitude(y)), norm(y / magnitude(y))).squeeze(-1)
         failed = failed | broken.squeeze(-1)
     return values.reshape(len(iterates), -1).T, failed.logical_not().flatten()
+
+
+def has_truth(batch: Instance) -> bool:
+    return all(getattr(batch, name) is not None for name in batch.op._shapes)
+
+
+def _require_one_batch(batch: Instance) -> None:
+    """Broadcasting would score samples against each other's truths."""
+    op, shapes = batch.op, batch.op._shapes | {"y": batch.op.y_shape}
+    given = {name: z for name in shapes if (z := getattr(batch, name)) is not None}
+    leading = {name: checks.batch_of(z, shapes[name], name) for name, z in given.items()}
+    if any(shape not in ((), leading["y"]) for shape in (*leading.values(), op.batch_shape)):
+        raise ValueError(
+            f"a batch's tensors must have the same leading dimensions, got {leading} and "
+            f"{op.batch_shape} for the operator; does an item have an extra axis?"
+        )
+
+
+def checked_batch(batch: Any) -> Instance:
+    if not (isinstance(batch, tuple | list) and len(batch) == 4 and isinstance(batch[0], Operator)):
+        raise TypeError(
+            f"each batch must be an Instance(op, y, h, x), got {type(batch).__name__}; "
+            "DatasetProblems makes those from items"
+        )
+    return Instance(*batch)
 
 
 def mean_decibels(values: Tensor, usable: Tensor) -> Tensor:

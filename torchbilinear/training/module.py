@@ -17,7 +17,7 @@ from torchbilinear.problems import Instance
 from torchbilinear.solvers import Solution, Solver
 from torchbilinear.training import board
 from torchbilinear.training.comparison import LEARNED, Comparison, Contest
-from torchbilinear.training.losses import errors, held_out, mean_decibels
+from torchbilinear.training.losses import checked_batch, errors, held_out, mean_decibels
 
 
 class SolverModule(LightningModule):
@@ -25,7 +25,7 @@ class SolverModule(LightningModule):
 
     Samples that diverge are left out of the loss, and a step whose gradient is not finite is
     skipped. Each validation and test compares the solver with its rivals, as `compare` does, logs
-    that to TensorBoard and keeps it as `comparison`.
+    that to TensorBoard and keeps it as `comparison`. The key to monitor is "validation/error_db".
 
     Args:
         solver: Any solver of fixed depth (`tol=0`).
@@ -55,6 +55,9 @@ class SolverModule(LightningModule):
             raise ValueError(f"solver must have fixed depth (tol=0), got tol={solver.tol}")
         self.loss = checks.choice(loss, "loss", ("supervised", "self_supervised"))
         self.layers = checks.choice(layers, "layers", ("last", "every", "start"))
+        start = solver.init.parameters() if isinstance(solver.init, torch.nn.Module) else []
+        if layers == "start" and not list(start):
+            raise ValueError('layers="start" needs a solver whose init has parameters')
         self.held_out = checks.number(held_out, "held_out", positive=True, below=1)
         self.learning_rate = checks.number(learning_rate, "learning_rate", positive=True)
         self.decay_steps = None if decay_steps is None else checks.count(decay_steps, "decay_steps")
@@ -62,6 +65,7 @@ class SolverModule(LightningModule):
         self.comparison: Comparison | None = None
         self._contest: Contest | None = None
         self._validated: Comparison | None = None
+        self._learned_from: Tensor | int = 0
         self._batches: list[Instance] = []
 
     def forward(self, *arguments: Any, **options: Any) -> Solution:
@@ -88,7 +92,7 @@ class SolverModule(LightningModule):
             z = in_precision(z, torch.float64) if widen else z
             return None if z is None else z.to(self.device)
 
-        op, *data = batch
+        op, *data = checked_batch(batch)
         return Instance(with_tensors(op, lambda _, __, z: moved(z)), *map(moved, data))
 
     def training_step(self, batch: Instance, batch_idx: int) -> Tensor:
@@ -96,15 +100,28 @@ class SolverModule(LightningModule):
         if self.layers == "start":
             solver = copy.copy(solver)
             solver.max_iter = 0
+        number = self.trainer.fit_loop.epoch_loop.total_batch_idx * self.trainer.world_size
+        number += self.global_rank
         if self.loss == "self_supervised":
-            number = self.trainer.fit_loop.epoch_loop.total_batch_idx * self.trainer.world_size
-            hidden = held_out(batch, number + self.global_rank, self.held_out)
-        values, usable = errors(solver, batch, hidden, every=self.layers == "every")
+            hidden = held_out(batch, number, self.held_out)
+        # Dropout draws from the global state, which no checkpoint holds.
+        with torch.random.fork_rng([self.device] if self.device.type == "cuda" else []):
+            torch.manual_seed(number)
+            values, usable = errors(solver, batch, hidden, every=self.layers == "every")
+        self._learned_from = self._learned_from + usable.sum()
         loss = mean_decibels(values, usable)
         self.log("train/error_db", loss, prog_bar=True, batch_size=len(usable))
         self.log("train/diverged", 1 - usable.float().mean(), batch_size=len(usable))
         # DDP waits for the gradient of every parameter, used or not.
         return loss + 0 * sum(p.sum() for p in self.parameters() if p.requires_grad)
+
+    def on_train_start(self) -> None:
+        self.train()
+
+    def on_train_epoch_end(self) -> None:
+        usable, self._learned_from = self._learned_from, 0
+        if isinstance(usable, Tensor) and not usable:
+            raise FloatingPointError("every sample of the epoch diverged or was not finite")
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
         if not torch.nn.utils.clip_grad_norm_(self.parameters(), 1.0).isfinite():
@@ -147,9 +164,22 @@ class SolverModule(LightningModule):
             )
         for logger in self.loggers:
             if isinstance(logger, TensorBoardLogger) and self.trainer.is_global_zero:
-                board.log_comparison(logger.experiment, split, comparison, self.global_step)
-                board.log_solver(logger.experiment, self.solver, batches[0], self.global_step)
+                step = max(0, self.global_step - 1)  # As Lightning numbers it.
+                board.log_comparison(logger.experiment, split, comparison, step)
+                board.log_solver(logger.experiment, self.solver, batches[0], step)
         return comparison
+
+    def on_load_checkpoint(self, state: dict[str, Any]) -> None:
+        checkpoint.require_same(self.solver, state, "the checkpoint")
+        for schedule in (
+            state.get("lr_schedulers", [])
+            if self._trainer and self.trainer.state.fn == "fit"
+            else []
+        ):
+            if schedule["base_lrs"] != [self.learning_rate]:
+                schedule["base_lrs"] = [self.learning_rate]
+                (group,) = state["optimizer_states"][0]["param_groups"]
+                group["lr"] = self.learning_rate * self._decay(schedule["last_epoch"])
 
     def on_save_checkpoint(self, state: dict[str, Any]) -> None:
         data = getattr(getattr(self.trainer, "datamodule", None), "settings", None)

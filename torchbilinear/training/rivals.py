@@ -121,7 +121,9 @@ def _pattern_search(
 
 def _summary(solver: Solver, point: tuple[float, ...], spectral: bool) -> str:
     parts = [
-        f"{point[0]:.0f} + {solver.max_iter} steps" if spectral else f"{solver.max_iter} steps"
+        f"{point[0]:.0f} spectral + {solver.max_iter} steps"
+        if spectral
+        else f"{solver.max_iter} steps"
     ]
     if len(point) > 1:
         parts.append(f"step {2 ** point[1]:.2f}")
