@@ -103,3 +103,8 @@ def test_fixed_depth_and_bad_settings():
     for name in ("tol", "max_iter", "noise"):
         with pytest.raises(ValueError, match=name):
             tb.solve(op, y, **{name: -1})
+
+
+def test_a_stall_at_rounding_level_is_not_retried():
+    op, y, _, _ = zoo.instance("equations", torch.float32)
+    assert tb.solve(op, y, tol=1e-9).iterations == ConjugateGradient(tol=1e-9)(op, y).iterations

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchbilinear import _checks as checks
 from torchbilinear._tensors import Array, as_tensor
+from torchbilinear.linalg.vectors import epsilon
 from torchbilinear.operators.base import Operator
 from torchbilinear.solvers.attempts import Subset
 from torchbilinear.solvers.conjugate_gradient import ConjugateGradient
@@ -23,6 +24,9 @@ _MAX_ITER = 3000
 
 _NOISE_MARGIN = 1.2
 """A residual up to this multiple of `noise` is explained by it."""
+
+_ROUNDING = 30
+"""A residual of this many machine epsilons is as small as another start would give."""
 
 _LOCAL_MINIMUM = 0.1
 """Below this residual, two attempts that agree have found the noise floor. Local minima of random
@@ -79,7 +83,8 @@ class _Search:
         solution = self._attempt(self.inputs, init, 0.0, self.limit, callback)
         agreed = torch.zeros_like(solution.converged)
         for start, penalty in restarts(self.inputs.op):
-            doubtful = self._open(solution, self.limit) & ~agreed & (solution.residual > floor)
+            unexplained = solution.residual > floor.clamp_min(_ROUNDING * epsilon(self.inputs.y))
+            doubtful = self._open(solution, self.limit) & ~agreed & unexplained
             if not doubtful.any():
                 break
             subset = Subset(self.inputs, doubtful)
@@ -150,7 +155,7 @@ def _checked_noise(noise: float | Array, inputs: Inputs) -> Tensor:
     batch = inputs.invalid.shape[:-1]
     if checks.broadcast(y=batch, noise=levels.shape) != batch:
         raise ValueError(f"noise must be one number or of shape {tuple(batch)}, got {levels.shape}")
-    return levels
+    return levels.to(inputs.y.real.dtype)
 
 
 def _numbered(callback: Callback) -> Callable[..., object]:
