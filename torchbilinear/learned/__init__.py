@@ -7,12 +7,14 @@ depends on the data's units or sizes, so what is trained on one problem runs on 
 from torchbilinear.learned.checkpoint import load_solver, save_solver
 from torchbilinear.learned.conjugate_gradient import LearnedConjugateGradient
 from torchbilinear.learned.initializers import LearnedRefinement, LearnedSpectral
+from torchbilinear.learned.lifted import LearnedPrimalDual
 from torchbilinear.learned.priors import Denoiser, LearnedPrior
 from torchbilinear.learned.steps import LearnedSteps
 
 __all__ = [
     "Denoiser",
     "LearnedConjugateGradient",
+    "LearnedPrimalDual",
     "LearnedPrior",
     "LearnedRefinement",
     "LearnedSpectral",

@@ -38,6 +38,10 @@ class InnerProduct(Recorded):
         """A positive definite approximation of (diag(curvature) + penalty·H)⁻¹z."""
         return divide(self.solve(z), self._mean(curvature) + penalty)
 
+    def _couples(self, axes: set[int]) -> bool:
+        """Whether H may link entries that differ along one of these negative axes."""
+        return not isinstance(self, EuclideanProduct | TrustedDiagonal)
+
     def _mean(self, z: Tensor) -> Tensor:
         return spread(flatten(z, len(self.shape)).mean(-1, keepdim=True), len(self.shape))
 
@@ -58,7 +62,26 @@ class EuclideanProduct(InnerProduct):
         return divide(z, curvature + penalty)
 
 
-class DiagonalProduct(InnerProduct):
+class TrustedDiagonal(InnerProduct):
+    """`DiagonalProduct` without its checks, which read from the device."""
+
+    weights: Tensor
+
+    def __init__(self, weights: Tensor, shape: Shape) -> None:
+        super().__init__(shape)
+        self._register("weights", weights, min(weights.ndim, len(shape)))
+
+    def forward(self, z: Tensor) -> Tensor:
+        return in_precision(self.weights, z.dtype) * z
+
+    def solve(self, z: Tensor) -> Tensor:
+        return z / in_precision(self.weights, z.dtype)
+
+    def precondition(self, z: Tensor, curvature: Tensor, penalty: Tensor) -> Tensor:
+        return divide(z, curvature + penalty * in_precision(self.weights, z.dtype))
+
+
+class DiagonalProduct(TrustedDiagonal):
     """H = diag(weights), for positive weights that broadcast to (..., *shape).
 
     `shape` defaults to the weights' own.
@@ -69,20 +92,7 @@ class DiagonalProduct(InnerProduct):
         if scaling.diagonal.is_complex():
             raise TypeError(f"weights must be real, got {scaling.diagonal.dtype}")
         checks.require(scaling.diagonal > 0, "weights must be positive, got a value ≤ 0")
-        super().__init__(scaling.in_shape)
-        self.scaling = scaling
-
-    def _weights(self, z: Tensor) -> Tensor:
-        return in_precision(self.scaling.diagonal, z.dtype)
-
-    def forward(self, z: Tensor) -> Tensor:
-        return self._weights(z) * z
-
-    def solve(self, z: Tensor) -> Tensor:
-        return z / self._weights(z)
-
-    def precondition(self, z: Tensor, curvature: Tensor, penalty: Tensor) -> Tensor:
-        return divide(z, curvature + penalty * self._weights(z))
+        super().__init__(scaling.diagonal, scaling.in_shape)
 
 
 class SobolevProduct(InnerProduct):
@@ -117,6 +127,9 @@ class SobolevProduct(InnerProduct):
 
     def precondition(self, z: Tensor, curvature: Tensor, penalty: Tensor) -> Tensor:
         return self._filter(z, self._mean(curvature), penalty)
+
+    def _couples(self, axes: set[int]) -> bool:
+        return any(self.axis_weights.get(axis) for axis in axes)
 
     def _filter(self, z: Tensor, shift: Tensor | float, scale: Tensor | float) -> Tensor:
         """(shift·I + scale·H)⁻¹z. On the mirrored grid H is circulant, so the DFT inverts it."""

@@ -10,6 +10,7 @@ from torch import Tensor
 from torchbilinear import _checks as checks
 from torchbilinear._checks import Shape
 from torchbilinear._tensors import Array, as_tensor, full_precision
+from torchbilinear.linalg.inner_products import InnerProduct
 from torchbilinear.linalg.maps import Identity, LinearMap
 from torchbilinear.linalg.module import TensorModule, tensors
 from torchbilinear.operators.ambiguity import Ambiguity, Groups
@@ -109,6 +110,10 @@ class Operator(TensorModule):
     def _inverses(self, features: Blocks, dtype: torch.dtype) -> dict[str, Inverse]:
         """Preconditioners that beat `curvature`, for the unknowns that have one."""
         return {}
+
+    def _natural_metric(self) -> InnerProduct | None:
+        """An inner product for x under which all its entries act equally on y, if they differ."""
+        return None
 
     def _energies(self, blocks: Blocks) -> tuple[Tensor, Tensor] | None:
         """|h|² and |x|² at each measurement, if each measurement is one entry's product."""

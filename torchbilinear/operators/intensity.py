@@ -12,10 +12,12 @@ from torchbilinear import _checks as checks
 from torchbilinear._checks import Shape
 from torchbilinear._tensors import Array, as_data, in_precision
 from torchbilinear.linalg.fourier import Fourier
+from torchbilinear.linalg.inner_products import InnerProduct, TrustedDiagonal
 from torchbilinear.linalg.maps import Identity, LinearMap
 from torchbilinear.linalg.matrices import as_maps
 from torchbilinear.linalg.vectors import (
     abs2,
+    divide,
     flatten,
     magnitude,
     nonzero_count,
@@ -152,6 +154,12 @@ class MaskedFourier(PhaseRetrieval):
     @property
     def masks(self) -> Tensor:
         return cast(_CodedFourier, self.transform).masks
+
+    def _natural_metric(self) -> InnerProduct:
+        ndim = len(self.x_shape)
+        energy = self.transform.gains(self.masks)
+        energy = divide(energy, spread(flatten(energy, ndim).mean(-1, keepdim=True), ndim))
+        return TrustedDiagonal(energy.masked_fill(energy == 0, 1), self.x_shape)
 
     def _suits_real(self, y: Tensor, read: bool) -> bool:
         if not read:

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchbilinear._checks import Shape
+from torchbilinear.linalg.inner_products import InnerProduct
 from torchbilinear.linalg.maps import LinearMap
 from torchbilinear.linalg.vectors import flatten, spread
 from torchbilinear.operators.base import Blocks, Curvature, Factors, Operator
@@ -55,6 +56,9 @@ class Weighted(Operator):
 
     def _transposed(self, blocks: Blocks, r: Tensor, names: Collection[str]) -> Blocks:
         return self.base._transposed(blocks, self.root * r, names)
+
+    def _natural_metric(self) -> InnerProduct | None:
+        return self.base._natural_metric()
 
     def _energies(self, blocks: Blocks) -> tuple[Tensor, Tensor] | None:
         return self.base._energies(blocks)

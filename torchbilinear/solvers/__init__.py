@@ -5,6 +5,9 @@ from torchbilinear.solvers.base import Solver
 from torchbilinear.solvers.conjugate_gradient import ConjugateGradient
 from torchbilinear.solvers.gauss_newton import GaussNewton
 from torchbilinear.solvers.gradient_descent import GradientDescent
+from torchbilinear.solvers.lifted.base import LiftedSolution, LiftedSolver
+from torchbilinear.solvers.lifted.fista import LiftedFISTA
+from torchbilinear.solvers.lifted.primal_dual import LiftedPrimalDual
 from torchbilinear.solvers.schedules import Geometric, Ramp
 from torchbilinear.solvers.solution import Iterate, Solution, Status
 
@@ -15,6 +18,10 @@ __all__ = [
     "Geometric",
     "GradientDescent",
     "Iterate",
+    "LiftedFISTA",
+    "LiftedPrimalDual",
+    "LiftedSolution",
+    "LiftedSolver",
     "Ramp",
     "Solution",
     "Solver",

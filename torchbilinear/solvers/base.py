@@ -14,7 +14,7 @@ from torchbilinear.linalg.vectors import epsilon
 from torchbilinear.operators.base import Curvature, Operator
 from torchbilinear.solvers import schedules
 from torchbilinear.solvers.inputs import Init, Inputs, read_inputs, warn_if_underdetermined
-from torchbilinear.solvers.loop import State, run
+from torchbilinear.solvers.loop import State, run, where
 from torchbilinear.solvers.misfit import LossName, checked_loss, resolved
 from torchbilinear.solvers.monitor import Stopping
 from torchbilinear.solvers.objective import Objective, Point
@@ -130,7 +130,11 @@ class Solver(Recorded):
             z is not None for z in (self.fixed, self.metric_h, self.prior_h)
         ):
             raise ValueError("fixed, metric_h and prior_h must be None for a quadratic operator")
-        if not (self._penalised or self._per_factor("prior")):
+        if not (
+            self._penalised
+            or self._per_factor("prior")
+            or (self._convex and self._per_factor("metric"))
+        ):
             warn_if_underdetermined(inputs, self.fixed, stacklevel=5)
         with reporting(callback, progress, type(self).__name__, self.max_iter) as report:
             return self._run(inputs, init, backward, report)
@@ -140,6 +144,17 @@ class Solver(Recorded):
 
     def _step(self, objective: Objective, state: State, k: int) -> State:
         raise NotImplementedError(f"{type(self).__name__} is not a method; use a subclass")
+
+    def _frozen(self, moved: Tensor, new: State, old: State) -> State:
+        # The monitor freezes the results. Freezing the whole state matters only to gradients,
+        # which a sample left to run into overflow would poison.
+        return where(moved, new, old) if new.point.z.requires_grad else new
+
+    def _finished(self, solution: Solution, state: State, problem: Problem) -> Solution:
+        return solution
+
+    #: Whether the method minimises something of its own, so that its last iterate is its best.
+    _convex = False
 
     #: A method's own rule for the curvature, as a function of the operator and y (..., M).
     _curvature: Callable[[Operator, Tensor], Curvature] | None = None
@@ -175,7 +190,7 @@ class Solver(Recorded):
             aim = aim if self.patience else tol
         # The margin covers the drift of the carried residual from the true one.
         target = aim - min(aim / 2, 8 * epsilon(inputs.y))
-        thorough = self.tol is None and self.patience is not None
+        thorough = self.tol is None and self.patience is not None and not self._convex
         return Stopping(tol, target, self.patience if tol else None, budget, thorough, hasty)
 
     @property

@@ -29,16 +29,21 @@ class State(NamedTuple):
     """The iterate, and the per-sample tensors (..., k) that a method remembers."""
 
     point: Point
-    memory: tuple[Tensor, ...] = ()
+    memory: Any = ()
 
 
 class Method(Protocol):
     max_iter: int
     penalty: schedules.Schedule
+    _convex: bool
 
     def _start(self, objective: Objective, point: Point) -> State: ...
 
     def _step(self, objective: Objective, state: State, k: int) -> State: ...
+
+    def _frozen(self, moved: Tensor, new: State, old: State) -> State: ...
+
+    def _finished(self, solution: Solution, state: State, problem: Problem) -> Solution: ...
 
 
 def run(
@@ -52,11 +57,11 @@ def run(
     """Iterate `method` from `start()` until every sample has stopped."""
     with torch.no_grad() if backward == "implicit" else contextlib.nullcontext():
         point = problem.first_point(start())
-        monitor = _iterate(method, problem, point, stopping, backward, callback)
+        monitor, state = _iterate(method, problem, point, stopping, backward, callback)
     objective = problem.penalised(_final_penalty(method))
     regularisation = objective.regularisation
     z, is_last = monitor.result(
-        regularised=bool(regularisation.priors or objective.misfit)
+        regularised=bool(regularisation.priors or objective.misfit or method._convex)
         or regularisation.weight is not None
     )
     if backward == "implicit" and torch.is_grad_enabled():
@@ -67,7 +72,7 @@ def run(
         z = with_implicit_gradient(
             problem.inputs.op, objective, z, monitor.diverged, steps=steps, read=adaptive
         )
-    return _solution(problem, monitor, z, is_last)
+    return method._finished(_solution(problem, monitor, z, is_last), state, problem)
 
 
 def _iterate(
@@ -77,7 +82,7 @@ def _iterate(
     stopping: Stopping,
     backward: str,
     callback: Callback | None,
-) -> Monitor:
+) -> tuple[Monitor, State]:
     residual = problem.objective.relative_residual(point)
     monitor = Monitor(point.z, residual, problem.invalid, stopping)
     state = method._start(problem.objective, point)
@@ -96,10 +101,8 @@ def _iterate(
         residual = problem.objective.relative_residual(new.point)
         may_stall = adaptive and _penalty_has_settled(method, k, residual)
         moved = monitor.update(new.point.z, residual, may_stall=may_stall)
-        # The monitor freezes the results. Freezing the whole state matters only to gradients,
-        # which a sample left to run into overflow would poison.
-        state = _where(moved, new, state) if new.point.z.requires_grad else new
-    return monitor
+        state = method._frozen(moved, new, state)
+    return monitor, state
 
 
 def _advance(method: Method, problem: Problem, state: State, k: int) -> State:
@@ -124,7 +127,7 @@ def _penalty_has_settled(method: Method, k: int, residual: Tensor) -> bool:
     return bool(gap.abs() <= stall_tolerance(residual))
 
 
-def _where(chosen: Tensor, new: Any, old: Any) -> Any:
+def where(chosen: Tensor, new: Any, old: Any) -> Any:
     """`torch.where` for each sample, through the tuples and dicts of a state."""
     if isinstance(new, Tensor):
         extra = new.ndim - chosen.ndim + 1
@@ -132,8 +135,8 @@ def _where(chosen: Tensor, new: Any, old: Any) -> Any:
     if isinstance(new, bool):
         return new
     if isinstance(new, dict):
-        return {name: _where(chosen, new[name], old[name]) for name in new}
-    parts = [_where(chosen, *pair) for pair in zip(new, old, strict=True)]
+        return {name: where(chosen, new[name], old[name]) for name in new}
+    parts = [where(chosen, *pair) for pair in zip(new, old, strict=True)]
     return type(new)(*parts) if hasattr(new, "_fields") else tuple(parts)
 
 

@@ -36,6 +36,7 @@ class Objective:
     work to some of the free factors.
     """
 
+    op: Operator
     maps: dict[str, LinearMap]
     core: Operator
     y: Tensor

@@ -57,6 +57,7 @@ class Problem:
         layout = Layout(free, [name for name in free if getattr(op, f"real_{name}")])
         maps, core = op._split(y.dtype)
         self.objective = Objective(
+            op=op,
             maps=maps,
             core=core,
             y=y,

@@ -13,6 +13,7 @@ from torch import Tensor
 from torch.utils.tensorboard import SummaryWriter
 
 from torchbilinear import metrics
+from torchbilinear.learned import LearnedPrimalDual
 from torchbilinear.learned.steps import LearnedSolver
 from torchbilinear.operators import Operator
 from torchbilinear.problems import Instance
@@ -96,7 +97,7 @@ def log_comparison(writer: SummaryWriter, split: str, comparison: Comparison, st
 @torch.no_grad()
 def log_solver(writer: SummaryWriter, solver: Solver, batch: Instance, step: int) -> None:
     """The learned values against the layer, and the first sample if x is an image."""
-    if isinstance(solver, LearnedSolver):
+    if isinstance(solver, LearnedSolver | LearnedPrimalDual):
         with _replacing_run(Path(writer.log_dir) / "layers") as run:
             for name, values in solver.schedules().items():
                 for layer, value in enumerate(values, 1):

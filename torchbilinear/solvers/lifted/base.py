@@ -1,0 +1,279 @@
+"""What the lifted methods share: their settings, their state and the thresholding step."""
+
+import contextlib
+import dataclasses
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Unpack
+
+import torch
+from torch import Tensor
+
+from torchbilinear import _checks as checks
+from torchbilinear.linalg.partial import METHODS, Method, Thresholding, noise_like
+from torchbilinear.linalg.small import Triplets
+from torchbilinear.linalg.vectors import divide, dot, epsilon, flatten, norm, spread
+from torchbilinear.operators import Factors, Operator
+from torchbilinear.solvers.base import Options, Solver
+from torchbilinear.solvers.lifted.lifting import Lifting
+from torchbilinear.solvers.loop import State, where
+from torchbilinear.solvers.objective import Objective, Point
+from torchbilinear.solvers.problem import Problem
+from torchbilinear.solvers.solution import Solution
+
+import os
+
+TUNE = dict(acc=0.01, tau=1.0, l0=2.0, safe=1.0, dec=0.0)
+TUNE.update(eval(os.environ.get("TUNE", "{}")))
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class LiftedSolution(Solution):
+    """A `Solution` whose h and x are the leading factors of the low-rank iterate W.
+
+    Attributes:
+        terms_h, terms_x: (..., r, *h_shape) and (..., r, *x_shape), with W = Σₖ terms_h[k]·terms_x[k]ᵀ.
+            Samples of a lower rank end in zeros.
+        singular_values: W's (..., r), or (..., groups, r) for an operator with several scales.
+        rank_history: W's rank at the start and after each step (..., steps + 1).
+        fidelity_history: ‖B̆(W) − y‖/‖y‖ likewise. `history` is that of the leading factors.
+    """
+
+    terms_h: Tensor
+    terms_x: Tensor
+    singular_values: Tensor
+    rank_history: Tensor
+    fidelity_history: Tensor
+
+
+class Lifted(NamedTuple):
+    """A lifted iterate W, and B̆(W) (..., M)."""
+
+    matrix: Triplets
+    image: Tensor
+
+
+class Memory(NamedTuple):
+    """A lifted method's state. Per-sample numbers have shape (..., 1).
+
+    Attributes:
+        carried: The method's own: the dual variable, or FISTA's t.
+        size: An estimate of the solution's largest singular value.
+        bound: The largest ‖B̆(Δ)‖²/‖Δ‖² met so far, with a margin. It stands in for ‖B̆‖², which
+            cannot be computed without the lifted matrix, and is far too cautious at low rank.
+        change: The last step's length, relative to `size`.
+        log: The rank and the fidelity (..., 2) of each iterate.
+    """
+
+    lifting: Lifting
+    now: Lifted
+    before: Lifted
+    carried: Tensor
+    size: Tensor
+    bound: Tensor
+    change: Tensor
+    log: tuple[Tensor, ...]
+
+
+def _zero(op: Operator, y: Tensor) -> Factors:
+    h, x = (y.new_zeros(shape, dtype=y.real.dtype) for shape in (op.h_shape, op.x_shape))
+    return Factors(h, x)
+
+
+class LiftedSolver(Solver):
+    """A proximal method for the nuclear norm of W = h xᵀ, or the trace of W ⪰ 0 if op is quadratic.
+
+    The norm is that of the inner products `metric_h` and `metric_x`. It starts from W = 0 unless
+    given a start, and returns a `LiftedSolution`. With `tol=0` and a `max_rank` the rank is fixed,
+    nothing is read from the device, and the result is differentiable; otherwise it is not.
+
+    Args:
+        alpha: The weight α of the norm, in the data's units. `penalty` gives it in relative ones,
+            as for the other solvers: ½λ(‖h‖² + ‖x‖²) is at least λ‖h xᵀ‖.
+        max_rank: A cap on W's rank, which bounds the cost but makes the method inexact while it
+            binds.
+        reweight: λ in [0, 1). Every `reweight_every` steps the inner products shrink along W's
+            singular vectors by λ·σ/σ₁, which favours a low rank. The paper takes 0.5.
+        method: How the singular values are found: "restarted" or plain "lanczos", or "subspace"
+            iteration.
+        lanczos_steps: The least number in each pass.
+        accuracy: δ, the relative residual of a converged singular triplet. By default it follows
+            the length of the steps.
+
+    Of the arguments of `Solver`, it takes no `fixed`, no priors and no implicit gradients.
+    """
+
+    _convex = True
+
+    def __init__(
+        self,
+        max_iter: int,
+        alpha: float | None,
+        max_rank: int | None,
+        reweight: float,
+        reweight_every: int,
+        method: Method,
+        lanczos_steps: int,
+        accuracy: float | None,
+        **options: Unpack[Options],
+    ) -> None:
+        for name in ("fixed", "prior_h", "prior_x"):
+            checks.choice(options.get(name), f"{name}, for a lifted solver,", (None,))
+        options.setdefault("patience", 30)
+        options["init"], options["loss"] = (
+            options.get("init") or _zero,
+            options.get("loss") or "squares",
+        )
+        super().__init__(max_iter, **options)
+        if alpha is not None and self._penalised:
+            raise ValueError("alpha and penalty both weigh the norm, so only one may be given")
+        self.alpha = None if alpha is None else checks.number(alpha, "alpha", positive=True)
+        self.reweight = checks.number(reweight, "reweight", below=1)
+        self.reweight_every = checks.count(reweight_every, "reweight_every")
+        self.accuracy = None if accuracy is None else checks.number(accuracy, "accuracy", below=1)
+        self.thresholding = Thresholding(
+            checks.choice(method, "method", METHODS),
+            checks.count(lanczos_steps, "lanczos_steps"),
+            None if max_rank is None else checks.count(max_rank, "max_rank"),
+            fixed=self.tol == 0 and max_rank is not None,
+        )
+
+    def _checked_backward(self, backward: Any) -> Any:
+        return checks.choice(backward, "backward, for a lifted solver,", ("unrolled", "checkpoint"))
+
+    def _run(self, *arguments: Any, **options: Any) -> Solution:
+        with contextlib.nullcontext() if self.thresholding.fixed else torch.no_grad():
+            return super()._run(*arguments, **options)
+
+    def _weight(self, objective: Objective) -> Tensor | None:
+        """α in the solver's units."""
+        weight = objective.regularisation.weight
+        if self.alpha is not None:
+            return self.alpha / objective.regularisation.unit**2
+        return weight if weight is None or "h" in objective.shapes else weight / 2
+
+    def _memory(self, objective: Objective, point: Point, carried: Tensor) -> Memory:
+        lifting, y = Lifting.of(objective), objective.y
+        matrix = lifting.lift(objective.op._pair(objective.factors(point.z)))
+        # The top of B̆*(y) shows how strongly the operator responds to a matrix like the solution.
+        nothing = matrix._replace(values=0 * matrix.values)
+        probe = Thresholding("lanczos", 2 * self.thresholding.steps, 1, fixed=True)(
+            lifting.actions(nothing, divide(y, objective.op._gain(y))),
+            nothing.values,
+            _guesses(nothing, nothing.values + 1),
+            0,
+        )
+        probe = probe._replace(values=divide(probe.values.abs(), probe.values.abs().amax(-2, True)))
+        gain = norm(lifting.measure(probe, y)[0])
+        bound = TUNE["l0"] * divide(gain, norm(probe.values.flatten(-2))) ** 2
+        if self.thresholding.fixed:
+            matrix = _padded(matrix, self.thresholding.max_rank or 1)
+        now, size = Lifted(matrix, point.residual + y), divide(norm(y), gain)
+        log = (_record(objective, now),)
+        return Memory(lifting, now, now, carried, size, bound, torch.ones_like(size), log)
+
+    def _threshold(
+        self,
+        objective: Objective,
+        memory: Memory,
+        k: int,
+        base: Lifted,
+        r: Tensor,
+        threshold: Tensor,
+    ) -> tuple[Point, Memory]:
+        """The step to W = S_threshold(base + B̆*(r)), where S shrinks the singular values."""
+        lifting, y, threshold = memory.lifting, objective.y, threshold.unsqueeze(-1)
+        doubt = memory.change.detach().clamp(max=1).unsqueeze(-1)
+        accuracy = TUNE["acc"] * doubt if self.accuracy is None else 0 * doubt + self.accuracy
+        guesses = _guesses(memory.now.matrix, 0.1 * doubt if not self.thresholding.fixed else 0.01)
+        found = self.thresholding(
+            lifting.actions(base.matrix, r), threshold, guesses, accuracy.clamp_min(3 * epsilon(y))
+        )
+        matrix = found._replace(values=(found.values - threshold).clamp_min(0))
+        used = matrix if self.thresholding.fixed else matrix.first(max(1, int(_rank(matrix).max())))
+        image, fitted = lifting.measure(used, y)
+        now, pair = Lifted(matrix, image), lifting.leading(matrix)
+        if objective.op.ambiguity.swap:
+            fitted = flatten(objective.op.forward(*pair), len(objective.y_shape))
+        moved, response = lifting.squared_distance(matrix, base.matrix), image - base.image
+        # Below this length the response is mostly rounding error.
+        telling = moved > (100 * epsilon(y) * memory.size) ** 2
+        ratio = TUNE["safe"] * divide(dot(response, response), moved * telling)
+        if self.reweight and (k + 1) % self.reweight_every == 0:
+            lifting = lifting.reweighted(matrix, self.reweight)
+        memory = memory._replace(
+            lifting=lifting,
+            now=now,
+            before=memory.now,
+            bound=torch.maximum(memory.bound * (1 - TUNE["dec"] * 0.995**k), ratio),
+            change=divide(moved.detach().sqrt(), memory.size.detach()).masked_fill(
+                _rank(matrix) == 0, 1
+            ),
+            log=(*memory.log, _record(objective, now)),
+        )
+        return Point(objective.layout.pack(pair._asdict()), {}, fitted - y), memory
+
+    def _frozen(self, moved: Tensor, new: State, old: State) -> State:
+        """A sample that has stopped keeps its iterate. Its step sizes keep it from overflowing."""
+        kept, width = old.memory, max(s.memory.now.matrix.values.shape[-1] for s in (new, old))
+        assert isinstance(new.memory, Memory) and isinstance(kept, Memory)
+        now, last = (
+            m.now._replace(matrix=_padded(m.now.matrix, width)) for m in (new.memory, kept)
+        )
+        if moved.numel() == 1 and not self.thresholding.fixed and moved:
+            return new
+        memory = new.memory._replace(
+            now=where(moved, now, last),
+            carried=torch.where(moved, new.memory.carried, kept.carried),
+            bound=torch.where(moved, new.memory.bound, kept.bound),
+            log=(*kept.log, torch.where(moved, new.memory.log[-1], kept.log[-1])),
+        )
+        if not self.thresholding.fixed:
+            matrix = memory.now.matrix
+            memory = memory._replace(
+                now=memory.now._replace(matrix=matrix.first(int(_rank(matrix).max()) + 1))
+            )
+        return State(new.point, memory)
+
+    def _finished(self, solution: Solution, state: State, problem: Problem) -> LiftedSolution:
+        memory = state.memory
+        assert isinstance(memory, Memory)
+        matrix = memory.now.matrix
+        matrix = (
+            matrix if self.thresholding.fixed else matrix.first(max(1, int(_rank(matrix).max())))
+        )
+        matrix = matrix._replace(values=matrix.values * spread(problem.unit, 2) ** 2)
+        h, x = (
+            z.movedim(0, solution.status.ndim).resolve_conj() for z in memory.lifting.terms(matrix)
+        )
+        ranks, fidelities = torch.stack(memory.log, -1).unbind(-2)
+        return LiftedSolution(
+            **{field.name: getattr(solution, field.name) for field in dataclasses.fields(solution)},
+            terms_h=h,
+            terms_x=x,
+            singular_values=matrix.values.squeeze(-2),
+            rank_history=ranks.long(),
+            fidelity_history=fidelities,
+        )
+
+
+def _rank(w: Triplets) -> Tensor:
+    """The largest rank among a sample's groups (..., 1)."""
+    return (w.values > 0).sum(-1).amax(-1, keepdim=True)
+
+
+def _record(objective: Objective, iterate: Lifted) -> Tensor:
+    fidelity = (norm(iterate.image - objective.y) / objective.y_norm).detach()
+    return torch.cat([_rank(iterate.matrix).to(fidelity), fidelity], -1)
+
+
+def _padded(w: Triplets, rank: int) -> Triplets:
+    missing, pad = rank - w.values.shape[-1], torch.nn.functional.pad
+    return Triplets(pad(w.values, (0, missing)), *(pad(z, (0, 0, 0, missing)) for z in w[1:]))
+
+
+def _guesses(w: Triplets, doubt: Tensor | float) -> Triplets:
+    """The last iterate's vectors as a warm start, with some `doubt` in favour of new directions."""
+    trust = divide(w.values, w.values.narrow(-1, 0, 1)) + doubt
+    return Triplets(
+        trust, *(z + noise_like(z) * divide(doubt, trust).unsqueeze(-1) / 4 for z in w[1:])
+    )

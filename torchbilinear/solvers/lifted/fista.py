@@ -1,0 +1,76 @@
+"""FISTA on the lifted matrix."""
+
+from typing import Unpack
+
+import torch
+
+from torchbilinear import _checks as checks
+from torchbilinear.linalg.partial import Method
+from torchbilinear.linalg.vectors import divide
+from torchbilinear.solvers.base import Options
+from torchbilinear.solvers.lifted.base import Lifted, LiftedSolver, Memory
+from torchbilinear.solvers.lifted.lifting import combination
+from torchbilinear.solvers.loop import State
+from torchbilinear.solvers.objective import Objective, Point
+
+
+class LiftedFISTA(LiftedSolver):
+    """Minimises ½‖B̆(W) − y‖² + α‖W‖ over the lifted matrix W, where ‖·‖ is the nuclear norm.
+
+    The step is W ← S_τα(V − τ·B̆*(B̆(V) − y)), from the extrapolated V = W + β(W − W_old). Its small
+    threshold lets the rank grow at first, so `LiftedPrimalDual` is usually sooner done.
+
+    Args:
+        tau: τ; by default as large as the steps so far allow.
+
+    Without `alpha`, the `penalty` is 0.01 by default. The other arguments are those of
+    `help(tb.solvers.LiftedSolver)`.
+    """
+
+    def __init__(
+        self,
+        max_iter: int = 1000,
+        *,
+        alpha: float | None = None,
+        tau: float | None = None,
+        max_rank: int | None = None,
+        reweight: float = 0.0,
+        reweight_every: int = 10,
+        method: Method = "restarted",
+        lanczos_steps: int = 6,
+        accuracy: float | None = None,
+        **options: Unpack[Options],
+    ) -> None:
+        if alpha is None and not options.get("penalty"):
+            options["penalty"] = 0.01
+        super().__init__(
+            max_iter,
+            alpha,
+            max_rank,
+            reweight,
+            reweight_every,
+            method,
+            lanczos_steps,
+            accuracy,
+            **options,
+        )
+        checks.choice(self.loss, "loss, for this solver,", ("squares", "intensity"))
+        self.tau = None if tau is None else checks.number(tau, "tau", positive=True)
+
+    def _start(self, objective: Objective, point: Point) -> State:
+        return State(point, self._memory(objective, point, torch.zeros_like(objective.y_norm)))
+
+    def _step(self, objective: Objective, state: State, k: int) -> State:
+        memory, alpha = state.memory, self._weight(objective)
+        assert isinstance(memory, Memory) and alpha is not None
+        t = (1 + (1 + 4 * memory.carried**2).sqrt()) / 2
+        beta, now, before = ((memory.carried - 1) / t).clamp_min(0), memory.now, memory.before
+        ahead = Lifted(
+            combination((1 + beta.unsqueeze(-1), now.matrix), (-beta.unsqueeze(-1), before.matrix)),
+            now.image + beta * (now.image - before.image),
+        )
+        tau = divide(1, memory.bound) if self.tau is None else torch.full_like(t, self.tau)
+        r = tau * (objective.y - ahead.image)
+        return State(
+            *self._threshold(objective, memory._replace(carried=t), k, ahead, r, tau * alpha)
+        )

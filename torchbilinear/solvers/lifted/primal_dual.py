@@ -1,0 +1,116 @@
+"""The primal-dual method of Chambolle and Pock, on the lifted matrix."""
+
+from typing import Unpack
+
+import torch
+from torch import Tensor
+
+from torchbilinear import _checks as checks
+from torchbilinear.linalg.partial import Method
+from torchbilinear.linalg.vectors import divide, norm, sqrt
+from torchbilinear.losses import Poisson
+from torchbilinear.solvers.base import Options
+from torchbilinear.solvers.lifted.base import TUNE, LiftedSolver, Memory
+from torchbilinear.solvers.loop import State
+from torchbilinear.solvers.misfit import Misfit
+from torchbilinear.solvers.objective import Objective, Point
+
+
+class LiftedPrimalDual(LiftedSolver):
+    """Minimises ‖W‖ + F(B̆(W)) over the lifted matrix W, where ‖·‖ is the nuclear norm.
+
+    The steps are d ← prox_σF*(d + σ·B̆(W + θ(W − W_old))) and W ← S_τ(W − τ·B̆*(d)), where S_τ lowers
+    the singular values by τ. The fidelity F depends on what is given:
+
+    - nothing: B̆(W) = y;
+    - `noise`: ‖B̆(W) − y‖ ≤ noise·‖y‖;
+    - `alpha` or `penalty`: ‖B̆(W) − y‖²/2α, which is Tikhonov regularisation;
+    - one of those two and `loss="poisson"`: that loss over α.
+
+    Args:
+        tau, sigma: τ and σ. By default τ is about the solution's largest singular value, which
+            keeps the rank low, and σ is as large as the steps so far allow.
+        theta: θ in [0, 1].
+
+    The other arguments are those of `help(tb.solvers.LiftedSolver)`.
+    """
+
+    def __init__(
+        self,
+        max_iter: int = 1000,
+        *,
+        noise: float = 0.0,
+        alpha: float | None = None,
+        tau: float | None = None,
+        sigma: float | None = None,
+        theta: float = 1.0,
+        max_rank: int | None = None,
+        reweight: float = 0.0,
+        reweight_every: int = 10,
+        method: Method = "restarted",
+        lanczos_steps: int = 6,
+        accuracy: float | None = None,
+        **options: Unpack[Options],
+    ) -> None:
+        super().__init__(
+            max_iter,
+            alpha,
+            max_rank,
+            reweight,
+            reweight_every,
+            method,
+            lanczos_steps,
+            accuracy,
+            **options,
+        )
+        self.noise = checks.number(noise, "noise", below=1)
+        self.tau = None if tau is None else checks.number(tau, "tau", positive=True)
+        self.sigma = None if sigma is None else checks.number(sigma, "sigma", positive=True)
+        self.theta = checks.number(theta, "theta", below=1 + 1e-9)
+        weighed = self._penalised or alpha is not None
+        if weighed and self.noise:
+            raise ValueError("noise must be 0 if alpha or penalty is given")
+        if not isinstance(self.loss, Poisson):
+            checks.choice(self.loss, "loss, for this solver,", ("squares", "intensity", "poisson"))
+        if self.loss not in ("squares", "intensity") and not weighed:
+            raise ValueError("loss='poisson' needs alpha or penalty, such as penalty=0.01")
+
+    def _start(self, objective: Objective, point: Point) -> State:
+        return State(point, self._memory(objective, point, torch.zeros_like(objective.y)))
+
+    def _step(self, objective: Objective, state: State, k: int) -> State:
+        memory = state.memory
+        assert isinstance(memory, Memory)
+        tau, sigma, threshold, theta = self._steps(objective, memory, k)
+        ahead = memory.now.image + theta * (memory.now.image - memory.before.image)
+        dual = self._dual(objective, memory.carried + sigma * (ahead - objective.y), sigma)
+        memory = memory._replace(carried=dual)
+        return State(*self._threshold(objective, memory, k, memory.now, -tau * dual, threshold))
+
+    def _steps(
+        self, objective: Objective, memory: Memory, k: int
+    ) -> tuple[Tensor, Tensor, Tensor, Tensor | float]:
+        """τ, σ, the threshold and θ, in the solver's units."""
+        scale = objective.regularisation.unit**2
+        tau = TUNE["tau"] * memory.size if self.tau is None else self.tau / scale
+        if self.sigma is None:
+            return tau, divide(1, tau * memory.bound), tau, self.theta
+        sigma = self.sigma * scale
+        tau = divide(1, sigma * memory.bound) if self.tau is None else tau
+        return tau, sigma, tau, self.theta
+
+    def _dual(self, objective: Objective, d: Tensor, sigma: Tensor) -> Tensor:
+        """prox_σF*, for an argument from which σ·y has been taken."""
+        alpha, misfit = self._weight(objective), objective.misfit
+        if self.noise:
+            return d * divide(
+                (norm(d) - sigma * self.noise * objective.y_norm).clamp_min(0), norm(d)
+            )
+        if alpha is None:
+            return d
+        if not isinstance(misfit, Misfit):
+            return d / (1 + sigma * alpha)
+        # The smaller root of a quadratic, in the form that does not cancel.
+        c, counts = divide(misfit.level, alpha), sigma * misfit.measured
+        u = d + counts
+        return divide(2 * c * d, u + c + sqrt((u - c) ** 2 + 4 * c * counts))
