@@ -12,6 +12,7 @@ NAMES = [
     "deconvolution",
     "phase_retrieval",
     "learned",
+    "lifted",
 ]
 
 parser = argparse.ArgumentParser(prog="scripts/reproduce", description=__doc__)

@@ -23,6 +23,9 @@ def methods(rho: float) -> dict[str, Callable[..., tb.Solution]]:
         "A2: Algorithm 2": tb.baselines.sigibe(rho),
         "A3: 5 random starts": best_of(5),
         "A4: 15 random starts": best_of(15),
+        "A5: convex relaxation": tb.solvers.LiftedPrimalDual(
+            200, tol=1e-4, max_rank=4, method="lanczos"
+        ),
         "tb.solve": tb.solve,
     }
 

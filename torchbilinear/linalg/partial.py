@@ -17,9 +17,10 @@ from torchbilinear.linalg.small import Triplets, decompose
 from torchbilinear.linalg.vectors import divide, dot, epsilon, sqrt
 
 Method = Literal["restarted", "lanczos", "subspace"]
-METHODS = ("restarted", "lanczos", "subspace")
+METHODS: tuple[Method, ...] = ("restarted", "lanczos", "subspace")
 
-_MOST_CYCLES = 200
+_VECTOR_ENTRIES = 2**18
+"""Without a `max_rank`, the rank stops where its vectors hold this many entries, or at 3."""
 
 Cycles = Generator[tuple[Triplets, Tensor, Callable[[int], Triplets]], int, None]
 """Each cycle yields the Ritz values, their residuals, and a function for that many triplets. It is
@@ -94,12 +95,14 @@ class Thresholding:
         steps: The least number of Lanczos steps; at fixed rank, also that of subspace iterations.
         max_rank: The most triplets. None lets the rank grow as needed.
         fixed: Return exactly `max_rank` triplets after one pass, and read nothing from the device.
+        cycles: The most passes, or subspace iterations.
     """
 
     method: Method
     steps: int
     max_rank: int | None
     fixed: bool
+    cycles: int = 1
 
     def __call__(
         self, actions: Actions, threshold: Tensor, start: Triplets, accuracy: Tensor | float
@@ -118,7 +121,7 @@ class Thresholding:
                 flipped, threshold, Triplets(start.values, start.right, start.left), accuracy
             )
             return Triplets(found.values, found.right, found.left)
-        cap = min(self.max_rank or size, size)
+        cap = min(self.max_rank or max(3, _VECTOR_ENTRIES // size), size)
         method = _subspace_iteration if self.method == "subspace" else _lanczos
         wanted = cap if self.fixed else min(cap, start.values.shape[-1])
         cycles = method(actions, threshold, start, wanted, self.steps)
@@ -127,7 +130,7 @@ class Thresholding:
             for _ in range(self.steps - 1 if self.method == "subspace" else 0):
                 found, residuals, vectors = cycles.send(wanted)
             return vectors(cap if self.fixed else _wanted(found.values, threshold, cap))
-        for _ in range(_MOST_CYCLES):
+        for _ in range(self.cycles - 1):
             values = found.values
             wanted = _wanted(values, threshold, cap)
             settled = (residuals <= accuracy * values.abs().amax(-1, keepdim=True)) | (
@@ -138,7 +141,7 @@ class Thresholding:
             if wanted <= values.shape[-1] and (settled | ~needed)[..., :wanted].all():
                 break
             found, residuals, vectors = cycles.send(wanted)
-        return vectors(wanted)
+        return vectors(_wanted(found.values, threshold, cap))
 
 
 def _wanted(values: Tensor, threshold: Tensor, cap: int) -> int:

@@ -1,5 +1,6 @@
 """Counting a solver's operator applications, by running it once."""
 
+import math
 from collections.abc import Callable, Collection
 from typing import Any, cast
 
@@ -19,16 +20,16 @@ def applications(solver: Callable[..., Any], op: Operator, y: Tensor) -> list[fl
     One is `forward`, one adjoint action, or each of the operator's linear maps once. So a gradient
     step takes two, and so does a step of the power or the Lanczos method.
     """
-    tally, counts = _Tally(), []
     op, y = prepare(op, y, read=False)
+    tally, counts = _Tally(y.numel() // math.prod(op.y_shape)), []
     with torch.no_grad():
         solver(tally.watch(op), y, callback=lambda _: counts.append(tally.total))
     return counts
 
 
 class _Tally:
-    def __init__(self) -> None:
-        self.total, self._inside = 0.0, False
+    def __init__(self, samples: int) -> None:
+        self.samples, self.total, self._inside = samples, 0.0, False
 
     def counted(self, function: Callable[..., Any], cost: float) -> Callable[..., Any]:
         """The function, charged for calls that are not part of another charged one."""
@@ -47,6 +48,11 @@ class _Tally:
         """A copy of the operator whose work is counted."""
         copy = with_tensors(op, lambda _, __, tensor: tensor)
 
+        def forward(*unknowns: Tensor) -> Tensor:
+            # A lifted solver measures a stack of terms in one call.
+            terms = max(1, unknowns[-1].numel() // (self.samples * math.prod(op.x_shape)))
+            return self.counted(op.forward, terms)(*unknowns)
+
         def lifted_adjoint(r: Tensor) -> LiftedAdjoint:
             actions = cast(BilinearOperator, op).lifted_adjoint(r)
             return LiftedAdjoint(*(self.counted(action, 1) for action in actions))
@@ -61,7 +67,7 @@ class _Tally:
             return {name: self._map(each, 1 / len(maps)) for name, each in maps.items()}, core
 
         vars(copy).update(
-            forward=self.counted(op.forward, 1),
+            forward=forward,
             lifted_adjoint=lifted_adjoint,
             _act=self.counted(getattr(op, "_act", op.forward), 2),
             _transposed=transposed,

@@ -20,10 +20,12 @@ from torchbilinear.solvers.objective import Objective, Point
 from torchbilinear.solvers.problem import Problem
 from torchbilinear.solvers.solution import Solution
 
-import os
+_MARGIN, _RELAXATION, _FADING = 1.5, 0.1, 0.995
+"""The bound is the margin times what a step has shown. Step k lowers it by relaxation·fadingᵏ.
+That has a finite sum, so the step sizes settle as convergence requires."""
 
-TUNE = dict(acc=0.01, tau=1.0, l0=2.0, safe=1.0, dec=0.0)
-TUNE.update(eval(os.environ.get("TUNE", "{}")))
+_ACCURACY, _CYCLES = 0.01, 3
+"""By default a triplet's residual gets under this share of the last step, in so many passes."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -31,8 +33,8 @@ class LiftedSolution(Solution):
     """A `Solution` whose h and x are the leading factors of the low-rank iterate W.
 
     Attributes:
-        terms_h, terms_x: (..., r, *h_shape) and (..., r, *x_shape), with W = Σₖ terms_h[k]·terms_x[k]ᵀ.
-            Samples of a lower rank end in zeros.
+        terms_h, terms_x: (..., r, *h_shape) and (..., r, *x_shape), with
+            W = Σₖ terms_h[k]·terms_x[k]ᵀ. Samples of a lower rank end in zeros.
         singular_values: W's (..., r), or (..., groups, r) for an operator with several scales.
         rank_history: W's rank at the start and after each step (..., steps + 1).
         fidelity_history: ‖B̆(W) − y‖/‖y‖ likewise. `history` is that of the leading factors.
@@ -58,7 +60,7 @@ class Memory(NamedTuple):
     Attributes:
         carried: The method's own: the dual variable, or FISTA's t.
         size: An estimate of the solution's largest singular value.
-        bound: The largest ‖B̆(Δ)‖²/‖Δ‖² met so far, with a margin. It stands in for ‖B̆‖², which
+        bound: The largest ‖B̆(Δ)‖²/‖Δ‖² of the recent steps Δ. It stands in for ‖B̆‖², which
             cannot be computed without the lifted matrix, and is far too cautious at low rank.
         change: The last step's length, relative to `size`.
         log: The rank and the fidelity (..., 2) of each iterate.
@@ -90,7 +92,7 @@ class LiftedSolver(Solver):
         alpha: The weight α of the norm, in the data's units. `penalty` gives it in relative ones,
             as for the other solvers: ½λ(‖h‖² + ‖x‖²) is at least λ‖h xᵀ‖.
         max_rank: A cap on W's rank, which bounds the cost but makes the method inexact while it
-            binds.
+            binds. By default it is 2¹⁸ over a factor's size, and at least 3.
         reweight: λ in [0, 1). Every `reweight_every` steps the inner products shrink along W's
             singular vectors by λ·σ/σ₁, which favours a low rank. The paper takes 0.5.
         method: How the singular values are found: "restarted" or plain "lanczos", or "subspace"
@@ -135,6 +137,7 @@ class LiftedSolver(Solver):
             checks.count(lanczos_steps, "lanczos_steps"),
             None if max_rank is None else checks.count(max_rank, "max_rank"),
             fixed=self.tol == 0 and max_rank is not None,
+            cycles=_CYCLES if accuracy is None else 200,
         )
 
     def _checked_backward(self, backward: Any) -> Any:
@@ -151,6 +154,10 @@ class LiftedSolver(Solver):
             return self.alpha / objective.regularisation.unit**2
         return weight if weight is None or "h" in objective.shapes else weight / 2
 
+    def _evened(self, objective: Objective, r: Tensor) -> Tensor:
+        """The data-space preconditioner under which `bound` is measured."""
+        return r
+
     def _memory(self, objective: Objective, point: Point, carried: Tensor) -> Memory:
         lifting, y = Lifting.of(objective), objective.y
         matrix = lifting.lift(objective.op._pair(objective.factors(point.z)))
@@ -164,7 +171,7 @@ class LiftedSolver(Solver):
         )
         probe = probe._replace(values=divide(probe.values.abs(), probe.values.abs().amax(-2, True)))
         gain = norm(lifting.measure(probe, y)[0])
-        bound = TUNE["l0"] * divide(gain, norm(probe.values.flatten(-2))) ** 2
+        bound = 2 * divide(gain, norm(probe.values.flatten(-2))) ** 2
         if self.thresholding.fixed:
             matrix = _padded(matrix, self.thresholding.max_rank or 1)
         now, size = Lifted(matrix, point.residual + y), divide(norm(y), gain)
@@ -183,7 +190,7 @@ class LiftedSolver(Solver):
         """The step to W = S_threshold(base + B̆*(r)), where S shrinks the singular values."""
         lifting, y, threshold = memory.lifting, objective.y, threshold.unsqueeze(-1)
         doubt = memory.change.detach().clamp(max=1).unsqueeze(-1)
-        accuracy = TUNE["acc"] * doubt if self.accuracy is None else 0 * doubt + self.accuracy
+        accuracy = _ACCURACY * doubt if self.accuracy is None else 0 * doubt + self.accuracy
         guesses = _guesses(memory.now.matrix, 0.1 * doubt if not self.thresholding.fixed else 0.01)
         found = self.thresholding(
             lifting.actions(base.matrix, r), threshold, guesses, accuracy.clamp_min(3 * epsilon(y))
@@ -197,14 +204,14 @@ class LiftedSolver(Solver):
         moved, response = lifting.squared_distance(matrix, base.matrix), image - base.image
         # Below this length the response is mostly rounding error.
         telling = moved > (100 * epsilon(y) * memory.size) ** 2
-        ratio = TUNE["safe"] * divide(dot(response, response), moved * telling)
+        ratio = _MARGIN * divide(dot(response, self._evened(objective, response)), moved * telling)
         if self.reweight and (k + 1) % self.reweight_every == 0:
             lifting = lifting.reweighted(matrix, self.reweight)
         memory = memory._replace(
             lifting=lifting,
             now=now,
             before=memory.now,
-            bound=torch.maximum(memory.bound * (1 - TUNE["dec"] * 0.995**k), ratio),
+            bound=torch.maximum(memory.bound * (1 - _RELAXATION * _FADING**k), ratio),
             change=divide(moved.detach().sqrt(), memory.size.detach()).masked_fill(
                 _rank(matrix) == 0, 1
             ),
@@ -215,7 +222,6 @@ class LiftedSolver(Solver):
     def _frozen(self, moved: Tensor, new: State, old: State) -> State:
         """A sample that has stopped keeps its iterate. Its step sizes keep it from overflowing."""
         kept, width = old.memory, max(s.memory.now.matrix.values.shape[-1] for s in (new, old))
-        assert isinstance(new.memory, Memory) and isinstance(kept, Memory)
         now, last = (
             m.now._replace(matrix=_padded(m.now.matrix, width)) for m in (new.memory, kept)
         )
@@ -235,8 +241,7 @@ class LiftedSolver(Solver):
         return State(new.point, memory)
 
     def _finished(self, solution: Solution, state: State, problem: Problem) -> LiftedSolution:
-        memory = state.memory
-        assert isinstance(memory, Memory)
+        memory: Memory = state.memory
         matrix = memory.now.matrix
         matrix = (
             matrix if self.thresholding.fixed else matrix.first(max(1, int(_rank(matrix).max())))

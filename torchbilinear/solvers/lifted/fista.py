@@ -8,7 +8,7 @@ from torchbilinear import _checks as checks
 from torchbilinear.linalg.partial import Method
 from torchbilinear.linalg.vectors import divide
 from torchbilinear.solvers.base import Options
-from torchbilinear.solvers.lifted.base import Lifted, LiftedSolver, Memory
+from torchbilinear.solvers.lifted.base import Lifted, LiftedSolver
 from torchbilinear.solvers.lifted.lifting import combination
 from torchbilinear.solvers.loop import State
 from torchbilinear.solvers.objective import Objective, Point
@@ -62,7 +62,7 @@ class LiftedFISTA(LiftedSolver):
 
     def _step(self, objective: Objective, state: State, k: int) -> State:
         memory, alpha = state.memory, self._weight(objective)
-        assert isinstance(memory, Memory) and alpha is not None
+        assert alpha is not None
         t = (1 + (1 + 4 * memory.carried**2).sqrt()) / 2
         beta, now, before = ((memory.carried - 1) / t).clamp_min(0), memory.now, memory.before
         ahead = Lifted(

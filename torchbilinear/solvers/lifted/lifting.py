@@ -22,7 +22,7 @@ _CHUNK = 2**22
 
 @dataclass(frozen=True, eq=False)
 class Lifting:
-    """W = Σ values·left·rightᴴ, one matrix for each group, and positive semidefinite if quadratic."""
+    """W = Σ values·left·rightᴴ, one matrix for each group; semidefinite if op is quadratic."""
 
     op: Operator
     left: Space
@@ -70,12 +70,11 @@ class Lifting:
     def measure(self, w: Triplets, like: Tensor) -> tuple[Tensor, Tensor]:
         """B̆(W), and B̆ of its first term, each (..., M) like the data."""
         chunks = zip(*(z.split(max(1, _CHUNK // like.numel())) for z in self.terms(w)), strict=True)
-        total, first = 0, None
-        for h, x in chunks:
-            images = flatten(self.op._measure({"h": h, "x": x}), len(self.op.y_shape))
-            total, first = total + images.sum(0), images.select(0, 0) if first is None else first
-        assert isinstance(total, Tensor) and first is not None
-        return total, first
+        images = (
+            flatten(self.op._measure({"h": h, "x": x}), len(self.op.y_shape)) for h, x in chunks
+        )
+        first = next(images)
+        return sum((each.sum(0) for each in images), first.sum(0)), first.select(0, 0)
 
     def leading(self, w: Triplets) -> Factors:
         """The pair that stands for W: its first term, or two where only h xᵀ + x hᵀ is measured."""

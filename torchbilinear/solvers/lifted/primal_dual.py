@@ -10,10 +10,17 @@ from torchbilinear.linalg.partial import Method
 from torchbilinear.linalg.vectors import divide, norm, sqrt
 from torchbilinear.losses import Poisson
 from torchbilinear.solvers.base import Options
-from torchbilinear.solvers.lifted.base import TUNE, LiftedSolver, Memory
+from torchbilinear.solvers.lifted.base import LiftedSolver, Memory
 from torchbilinear.solvers.loop import State
 from torchbilinear.solvers.misfit import Misfit
 from torchbilinear.solvers.objective import Objective, Point
+
+_TAU = 0.7
+"""τ over the solution's size. Less lets the rank grow, and more slows the dual variable down."""
+
+_MEAN_STEP = 0.05
+"""The share of σ for the mean of exact intensities. Every positive matrix adds to that mean, so B̆
+is far stronger there than anywhere else."""
 
 
 class LiftedPrimalDual(LiftedSolver):
@@ -79,20 +86,27 @@ class LiftedPrimalDual(LiftedSolver):
         return State(point, self._memory(objective, point, torch.zeros_like(objective.y)))
 
     def _step(self, objective: Objective, state: State, k: int) -> State:
-        memory = state.memory
-        assert isinstance(memory, Memory)
+        memory: Memory = state.memory
         tau, sigma, threshold, theta = self._steps(objective, memory, k)
         ahead = memory.now.image + theta * (memory.now.image - memory.before.image)
-        dual = self._dual(objective, memory.carried + sigma * (ahead - objective.y), sigma)
+        dual = self._dual(
+            objective, memory.carried + sigma * self._evened(objective, ahead - objective.y), sigma
+        )
         memory = memory._replace(carried=dual)
         return State(*self._threshold(objective, memory, k, memory.now, -tau * dual, threshold))
+
+    def _evened(self, objective: Objective, r: Tensor) -> Tensor:
+        exact = self._weight(objective) is None and not self.noise
+        if not (exact and objective.op._intensities and self.sigma is None):
+            return r
+        return r - (1 - _MEAN_STEP) * r.mean(-1, keepdim=True)
 
     def _steps(
         self, objective: Objective, memory: Memory, k: int
     ) -> tuple[Tensor, Tensor, Tensor, Tensor | float]:
         """τ, σ, the threshold and θ, in the solver's units."""
         scale = objective.regularisation.unit**2
-        tau = TUNE["tau"] * memory.size if self.tau is None else self.tau / scale
+        tau = _TAU * memory.size if self.tau is None else self.tau / scale
         if self.sigma is None:
             return tau, divide(1, tau * memory.bound), tau, self.theta
         sigma = self.sigma * scale

@@ -1,0 +1,130 @@
+"""The lifted solvers as ordinary ones."""
+
+import pytest
+import torch
+from torch._subclasses.fake_tensor import FakeTensorMode
+from torch.testing import assert_close
+
+import torchbilinear as tb
+from tests import zoo
+from torchbilinear.solvers import ConjugateGradient, LiftedFISTA, LiftedPrimalDual
+
+both = pytest.mark.parametrize("solver", [LiftedPrimalDual, LiftedFISTA])
+
+
+def fixed(solver, depth=3, **options):
+    return solver(depth, tol=0, max_rank=2, lanczos_steps=2, **options)
+
+
+@zoo.every_solvable_kind
+@zoo.single
+def test_recovers_with_defaults_and_starts_a_nonconvex_solver(kind, dtype):
+    op, y, _, _ = problem = zoo.instance(kind, dtype, (2,), shared=False)
+    solution = LiftedPrimalDual()(op, y)
+    assert solution.converged.all()
+    assert zoo.error(problem, solution).max() < 1e-4
+    assert_close(
+        solution.residual, tb.metrics.relative_residual(op, solution, y), rtol=0.05, atol=3e-7
+    )
+    assert solution.rank_history.shape == solution.fidelity_history.shape == solution.history.shape
+    total = zoo.measure(op, solution.terms_h.transpose(0, 1), solution.terms_x.transpose(0, 1)).sum(
+        0
+    )
+    assert (total - y).norm() < 1e-4 * y.norm()
+    rough = LiftedFISTA(20)(op, y)
+    assert zoo.error(problem, ConjugateGradient()(op, y, rough)).max() < 1e-4
+
+
+@both
+@pytest.mark.parametrize("kind", ["mri_2d", "mri_3d"])
+@zoo.ignore_underdetermined
+def test_runs_where_each_pixel_has_its_own_scale(solver, kind):
+    op, y, _, _ = zoo.instance(kind, torch.complex64)
+    for options in ({}, {"metric_h": tb.linalg.SobolevProduct(op.h_shape)}):
+        assert solver(30, **options)(op, y).fidelity_history[-1] < 0.5
+
+
+@both
+@pytest.mark.parametrize("kind", ["sensing", "demixing", "masked"])
+def test_units_bad_neighbours_and_zero_data(solver, kind):
+    op, y, h, x = zoo.instance(kind, torch.complex64)
+    batch = torch.stack([y, 1e12 * y, 0 * y, y * torch.nan])
+    solution, alone = (solver(8, tol=0)(op, data) for data in (batch, y))
+    assert solution.status[2:].tolist() == [tb.Status.CONVERGED, tb.Status.DIVERGED]
+    assert not solution.terms_x[2:].any()
+    for i, scale in enumerate([1, 1e6]):
+        error = tb.metrics.relative_error(op, (solution.h[i], solution.x[i]), scale * h, scale * x)
+        assert_close(error, tb.metrics.relative_error(op, alone, h, x), rtol=0.05, atol=1e-4)
+
+
+def test_a_finished_sample_keeps_its_matrix():
+    op, y, _, _ = tb.problems.matrix_sensing(6, 6, 40, batch=6)
+    solution = LiftedPrimalDual(tol=0.02)(op, y)
+    assert solution.iterations.min() < solution.iterations.max()
+    assert_close((solution.terms_h[:, 0], solution.terms_x[:, 0]), (solution.h, solution.x))
+
+
+@both
+@pytest.mark.parametrize("kind", ["real_x", "sensing", "phase", "demixing"])
+@pytest.mark.parametrize(
+    "options", [{}, {"reweight": 0.5, "reweight_every": 2}], ids=["plain", "reweighted"]
+)
+def test_gradients_at_fixed_depth_and_rank(solver, kind, options):
+    op = zoo.KINDS[kind].build(*(tensors := zoo.tensors(kind, torch.complex128)))
+    inputs = [zoo.measure(op, *zoo.factors(op, torch.complex128)), *tensors]
+
+    def solve(y, *data):
+        return fixed(solver, **options)(zoo.KINDS[kind].build(*data), y).x
+
+    assert solve(*inputs).any()
+    assert torch.autograd.gradcheck(solve, [z.requires_grad_() for z in inputs], fast_mode=True)
+
+
+@both
+@pytest.mark.parametrize("backward", ["unrolled", "checkpoint"])
+def test_the_layer_has_finite_gradients_at_zero_data_and_runs_on_fake_cuda(solver, backward):
+    op, y, _, _ = zoo.instance("masked", torch.complex64)
+    batch = torch.stack([y, 0 * y]).requires_grad_()
+    tb.SolverLayer(op, fixed(solver), backward=backward)(batch).real.sum().backward()
+    assert batch.grad.isfinite().all()
+    assert batch.grad[0].any()
+    with FakeTensorMode():
+        op, y, _, _ = zoo.instance("masked", torch.complex64, device="cuda:0")
+        assert fixed(solver, 1, reweight=0.5, reweight_every=1)(op, y).terms_x.is_cuda
+
+
+def test_the_learned_method_starts_as_its_parent():
+    op, y, _, _ = zoo.instance("sensing", torch.float32)
+    learned = tb.learned.LearnedPrimalDual(3, lanczos_steps=2)
+    assert_close(learned(op, y).x, fixed(LiftedPrimalDual)(op, y).x)
+    learned(op, y).residual.backward()
+    assert learned.log_factors.grad.any(0).all()
+
+
+def test_the_sobolev_norm_fills_in_what_no_mask_covers():
+    op, y, _, x = tb.problems.masked_fourier(
+        (24, 24), 4, kind="rademacher", fft_shape=48, x="smooth"
+    )
+    metrics = tb.linalg.EuclideanProduct((24, 24)), tb.linalg.SobolevProduct((24, 24), (0.25, 1, 1))
+    plain, smooth = (LiftedPrimalDual(60, max_rank=3, metric_x=metric)(op, y) for metric in metrics)
+    assert tb.metrics.relative_error(op, smooth, x) < tb.metrics.relative_error(op, plain, x) / 2
+
+
+@pytest.mark.parametrize(
+    ("options", "name"),
+    [
+        ({"fixed": "h"}, "fixed"),
+        ({"prior_x": torch.relu}, "prior_x"),
+        ({"backward": "implicit"}, "backward"),
+        ({"loss": "amplitude"}, "loss"),
+        ({"loss": "poisson"}, "needs alpha"),
+        ({"alpha": 1, "penalty": 0.1}, "only one"),
+        ({"alpha": 1, "noise": 0.1}, "noise"),
+        ({"reweight": 1}, "reweight"),
+        ({"method": "qr"}, "method"),
+        ({"max_rank": 0}, "max_rank"),
+    ],
+)
+def test_impossible_settings_are_named(options, name):
+    with pytest.raises(ValueError, match=name):
+        LiftedPrimalDual(**options)
