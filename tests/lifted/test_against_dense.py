@@ -96,7 +96,7 @@ def test_the_optimum_is_cvxpys(dtype, kind, solver, settings):
         constraints.append(cp.norm(misfit) <= radius if radius else q == y)
     cp.Problem(cp.Minimize(size), constraints).solve("SCS", eps=1e-8)
     method = solver(
-        600 if "loss" in settings or solver is LiftedFISTA else 250,
+        600 if "loss" in settings or solver is LiftedFISTA or not settings else 200,
         tol=0,
         **settings,
         **dense.options,

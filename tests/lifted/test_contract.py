@@ -74,7 +74,9 @@ def test_gradients_at_fixed_depth_and_rank(solver, kind, options):
     inputs = [zoo.measure(op, *zoo.factors(op, torch.complex128)), *tensors]
 
     def solve(y, *data):
-        return fixed(solver, **options)(zoo.KINDS[kind].build(*data), y).x
+        return fixed(solver, 6 if kind == "phase" else 3, **options)(
+            zoo.KINDS[kind].build(*data), y
+        ).x
 
     assert solve(*inputs).any()
     assert torch.autograd.gradcheck(solve, [z.requires_grad_() for z in inputs], fast_mode=True)

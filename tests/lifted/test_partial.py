@@ -3,6 +3,7 @@ import pytest
 import scipy.linalg
 import torch
 
+import torchbilinear as tb
 from tests import zoo
 from torchbilinear.linalg.partial import METHODS, Actions, Thresholding
 from torchbilinear.linalg.small import Triplets, decompose
@@ -74,3 +75,15 @@ def test_thresholding_has_the_right_gradient_at_zero_and_repeated_values(dtype, 
     expected = scipy.linalg.funm(matrix.numpy(), lambda s: np.maximum(s.real - 1, 0), disp=False)[0]
     np.testing.assert_allclose(threshold_of(matrix), expected, atol=1e-7)
     assert torch.autograd.gradcheck(threshold_of, matrix.requires_grad_())
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_the_partial_svd_of_a_map_is_scipys(method):
+    a, weights = torch.randn(5, 6, 20, dtype=torch.complex128), 1 + torch.rand(5, 6).double()
+    metric = tb.linalg.DiagonalProduct(weights)
+    u, s, v = tb.linalg.partial_svd(tb.linalg.Matrix(a, 2), 3, out_metric=metric, method=method)
+    np.testing.assert_allclose(
+        s, scipy.linalg.svdvals((weights[..., None].sqrt() * a).flatten(0, 1))[:3]
+    )
+    torch.testing.assert_close((a @ v.T).movedim(-1, 0), s[:, None, None] * u)
+    torch.testing.assert_close(v @ v.mH, torch.eye(3).to(v))

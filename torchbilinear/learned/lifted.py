@@ -7,41 +7,23 @@ from torch import Tensor, nn
 
 from torchbilinear import _checks as checks
 from torchbilinear.solvers import LiftedPrimalDual
-from torchbilinear.solvers.base import Options
-from torchbilinear.solvers.lifted.base import Memory
+from torchbilinear.solvers.lifted.base import LiftedOptions, Memory
 from torchbilinear.solvers.objective import Objective
 
 
 class LearnedPrimalDual(LiftedPrimalDual):
-    """`LiftedPrimalDual` at fixed depth and rank, with a learned factor for each layer on each of
-    τ, σ, the threshold and θ.
+    """`LiftedPrimalDual` with a learned factor on τ, σ, the threshold and θ in each of its layers.
 
-    Args:
-        layers: The depth.
-        rank: The fixed rank.
-
-    The other arguments are those of `LiftedPrimalDual`.
+    Its depth and its rank are fixed; `max_rank` is 2 by default. The other arguments are those of
+    `LiftedPrimalDual`.
     """
 
     def __init__(
-        self,
-        layers: int = 15,
-        *,
-        rank: int = 2,
-        noise: float = 0.0,
-        reweight: float = 0.0,
-        lanczos_steps: int = 6,
-        **options: Unpack[Options],
+        self, layers: int = 15, *, noise: float = 0.0, **options: Unpack[LiftedOptions]
     ) -> None:
         options["tol"] = checks.choice(options.get("tol") or 0, "tol", (0,))
-        super().__init__(
-            checks.count(layers, "layers"),
-            max_rank=checks.count(rank, "rank"),
-            noise=noise,
-            reweight=reweight,
-            lanczos_steps=lanczos_steps,
-            **options,
-        )
+        options["max_rank"] = options.get("max_rank") or 2
+        super().__init__(checks.count(layers, "layers"), noise=noise, **options)
         self.log_factors = nn.Parameter(torch.zeros(layers, 4))
 
     def schedules(self) -> dict[str, Tensor]:

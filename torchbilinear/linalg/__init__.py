@@ -10,6 +10,7 @@ from torchbilinear.linalg.inner_products import (
 )
 from torchbilinear.linalg.maps import FunctionMap, Identity, LinearMap
 from torchbilinear.linalg.matrices import BlockDiagonal, Diagonal, Matrix, Reshape, Separable, Sum
+from torchbilinear.linalg.svd import partial_svd
 
 __all__ = [
     "BlockDiagonal",
@@ -27,4 +28,5 @@ __all__ = [
     "Separable",
     "SobolevProduct",
     "Sum",
+    "partial_svd",
 ]

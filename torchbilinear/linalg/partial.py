@@ -14,7 +14,7 @@ from torch import Tensor
 from torchbilinear._tensors import gaussian, seeded
 from torchbilinear.linalg.krylov import Apply
 from torchbilinear.linalg.small import Triplets, decompose
-from torchbilinear.linalg.vectors import divide, dot, epsilon, sqrt
+from torchbilinear.linalg.vectors import dot, epsilon, sqrt
 
 Method = Literal["restarted", "lanczos", "subspace"]
 METHODS: tuple[Method, ...] = ("restarted", "lanczos", "subspace")
@@ -30,7 +30,8 @@ then sent how many are wanted."""
 class Actions(NamedTuple):
     """A matrix A, by `forward` v ↦ A v and its adjoint `backward`, which is None if A is Hermitian.
 
-    The metrics apply each side's H, and `rows` is the length of a left vector.
+    The metrics apply each side's H, and `rows` is the length of a left vector. `may_read`
+    allows shortcuts that look at values.
     """
 
     forward: Apply
@@ -38,13 +39,14 @@ class Actions(NamedTuple):
     left_metric: Apply
     right_metric: Apply
     rows: int
+    may_read: bool = False
 
 
 class _Basis:
     """H-orthonormal vectors, with their images under H."""
 
-    def __init__(self, metric: Apply, vectors: Tensor) -> None:
-        self.metric, self.vectors = metric, vectors
+    def __init__(self, metric: Apply, vectors: Tensor, may_read: bool = False) -> None:
+        self.metric, self.vectors, self.may_read = metric, vectors, may_read
         self.duals = metric(vectors) if vectors.shape[-2] else vectors
 
     def __len__(self) -> int:
@@ -63,14 +65,15 @@ class _Basis:
             return torch.nn.functional.pad(known, (0, 1))
         rest = w - known @ self.vectors
         spent = dot(rest, rest) <= (100 * epsilon(w)) ** 2 * dot(w, w)
-        rest = torch.where(spent, _arbitrary(len(self), w), rest)
+        if not self.may_read or spent.any():
+            rest = torch.where(spent, _arbitrary(len(self), w), rest)
         rest = rest - (rest @ self.duals.mH) @ self.vectors  # One pass leaves rounding errors.
         dual = self.metric(rest)
-        size = divide(1, sqrt(dot(rest, dual)))
+        size = dot(rest, dual).rsqrt()
         shared = dual is rest and self.duals is self.vectors
         self.vectors = torch.cat([self.vectors, size * rest], -2)
         self.duals = self.vectors if shared else torch.cat([self.duals, size * dual], -2)
-        return torch.cat([known, w @ (size * dual).mH], -1)
+        return w @ self.duals.mH
 
 
 def _arbitrary(number: int, like: Tensor) -> Tensor:
@@ -115,7 +118,7 @@ class Thresholding:
         size = start.right.shape[-1]
         if actions.backward is not None and actions.rows < size:
             # From the shorter side, the last step completes the decomposition.
-            forward, _, left, right, _ = actions
+            forward, _, left, right, *_ = actions
             flipped = Actions(actions.backward, forward, right, left, size)
             found = self(
                 flipped, threshold, Triplets(start.values, start.right, start.left), accuracy
@@ -124,7 +127,9 @@ class Thresholding:
         cap = min(self.max_rank or max(3, _VECTOR_ENTRIES // size), size)
         method = _subspace_iteration if self.method == "subspace" else _lanczos
         wanted = cap if self.fixed else min(cap, start.values.shape[-1])
-        cycles = method(actions, threshold, start, wanted, self.steps)
+        cycles = method(
+            actions._replace(may_read=not self.fixed), threshold, start, wanted, self.steps
+        )
         found, residuals, vectors = next(cycles)
         if self.fixed or self.method == "lanczos":
             for _ in range(self.steps - 1 if self.method == "subspace" else 0):
@@ -157,8 +162,8 @@ def _lanczos(
     keeps the best of them, and the next right vector, which holds all their residuals.
     """
     hermitian, none = actions.backward is None, start.first(0)
-    right = _Basis(actions.right_metric, none.right)
-    left = right if hermitian else _Basis(actions.left_metric, none.left)
+    right = _Basis(actions.right_metric, none.right, actions.may_read)
+    left = right if hermitian else _Basis(actions.left_metric, none.left, actions.may_read)
     right.extend(start.values.unsqueeze(-2).to(start.right.dtype) @ start.right)
     columns: list[Tensor] = []
     while True:
@@ -186,8 +191,8 @@ def _lanczos(
         wanted = yield small, residuals.squeeze(-2), vectors
         values, u, v = vectors(min(wanted + 1, size - 1))
         columns = list(values.diag_embed().to(v.dtype).split(1, -2))
-        right = _Basis(actions.right_metric, torch.cat([v, right.last()], -2))
-        left = right if hermitian else _Basis(actions.left_metric, u)
+        right = _Basis(actions.right_metric, torch.cat([v, right.last()], -2), actions.may_read)
+        left = right if hermitian else _Basis(actions.left_metric, u, actions.may_read)
 
 
 def _subspace_iteration(

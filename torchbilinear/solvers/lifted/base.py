@@ -76,6 +76,18 @@ class Memory(NamedTuple):
     log: tuple[Tensor, ...]
 
 
+class LiftedOptions(Options, total=False):
+    """The keywords of `LiftedSolver`, which every lifted method passes on."""
+
+    alpha: float | None
+    max_rank: int | None
+    reweight: float
+    reweight_every: int
+    method: Method
+    lanczos_steps: int
+    accuracy: float | None
+
+
 def _zero(op: Operator, y: Tensor) -> Factors:
     h, x = (y.new_zeros(shape, dtype=y.real.dtype) for shape in (op.h_shape, op.x_shape))
     return Factors(h, x)
@@ -109,13 +121,14 @@ class LiftedSolver(Solver):
     def __init__(
         self,
         max_iter: int,
-        alpha: float | None,
-        max_rank: int | None,
-        reweight: float,
-        reweight_every: int,
-        method: Method,
-        lanczos_steps: int,
-        accuracy: float | None,
+        *,
+        alpha: float | None = None,
+        max_rank: int | None = None,
+        reweight: float = 0.0,
+        reweight_every: int = 10,
+        method: Method = "restarted",
+        lanczos_steps: int = 6,
+        accuracy: float | None = None,
         **options: Unpack[Options],
     ) -> None:
         for name in ("fixed", "prior_h", "prior_x"):

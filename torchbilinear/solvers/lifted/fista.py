@@ -5,10 +5,8 @@ from typing import Unpack
 import torch
 
 from torchbilinear import _checks as checks
-from torchbilinear.linalg.partial import Method
 from torchbilinear.linalg.vectors import divide
-from torchbilinear.solvers.base import Options
-from torchbilinear.solvers.lifted.base import Lifted, LiftedSolver
+from torchbilinear.solvers.lifted.base import Lifted, LiftedOptions, LiftedSolver
 from torchbilinear.solvers.lifted.lifting import combination
 from torchbilinear.solvers.loop import State
 from torchbilinear.solvers.objective import Objective, Point
@@ -31,29 +29,12 @@ class LiftedFISTA(LiftedSolver):
         self,
         max_iter: int = 1000,
         *,
-        alpha: float | None = None,
         tau: float | None = None,
-        max_rank: int | None = None,
-        reweight: float = 0.0,
-        reweight_every: int = 10,
-        method: Method = "restarted",
-        lanczos_steps: int = 6,
-        accuracy: float | None = None,
-        **options: Unpack[Options],
+        **options: Unpack[LiftedOptions],
     ) -> None:
-        if alpha is None and not options.get("penalty"):
+        if options.get("alpha") is None and not options.get("penalty"):
             options["penalty"] = 0.01
-        super().__init__(
-            max_iter,
-            alpha,
-            max_rank,
-            reweight,
-            reweight_every,
-            method,
-            lanczos_steps,
-            accuracy,
-            **options,
-        )
+        super().__init__(max_iter, **options)
         checks.choice(self.loss, "loss, for this solver,", ("squares", "intensity"))
         self.tau = None if tau is None else checks.number(tau, "tau", positive=True)
 

@@ -6,11 +6,9 @@ import torch
 from torch import Tensor
 
 from torchbilinear import _checks as checks
-from torchbilinear.linalg.partial import Method
 from torchbilinear.linalg.vectors import divide, norm, sqrt
 from torchbilinear.losses import Poisson
-from torchbilinear.solvers.base import Options
-from torchbilinear.solvers.lifted.base import LiftedSolver, Memory
+from torchbilinear.solvers.lifted.base import LiftedOptions, LiftedSolver, Memory
 from torchbilinear.solvers.loop import State
 from torchbilinear.solvers.misfit import Misfit
 from torchbilinear.solvers.objective import Objective, Point
@@ -47,34 +45,17 @@ class LiftedPrimalDual(LiftedSolver):
         max_iter: int = 1000,
         *,
         noise: float = 0.0,
-        alpha: float | None = None,
         tau: float | None = None,
         sigma: float | None = None,
         theta: float = 1.0,
-        max_rank: int | None = None,
-        reweight: float = 0.0,
-        reweight_every: int = 10,
-        method: Method = "restarted",
-        lanczos_steps: int = 6,
-        accuracy: float | None = None,
-        **options: Unpack[Options],
+        **options: Unpack[LiftedOptions],
     ) -> None:
-        super().__init__(
-            max_iter,
-            alpha,
-            max_rank,
-            reweight,
-            reweight_every,
-            method,
-            lanczos_steps,
-            accuracy,
-            **options,
-        )
+        super().__init__(max_iter, **options)
         self.noise = checks.number(noise, "noise", below=1)
         self.tau = None if tau is None else checks.number(tau, "tau", positive=True)
         self.sigma = None if sigma is None else checks.number(sigma, "sigma", positive=True)
         self.theta = checks.number(theta, "theta", below=1 + 1e-9)
-        weighed = self._penalised or alpha is not None
+        weighed = self._penalised or self.alpha is not None
         if weighed and self.noise:
             raise ValueError("noise must be 0 if alpha or penalty is given")
         if not isinstance(self.loss, Poisson):
