@@ -130,3 +130,27 @@ def test_the_sobolev_norm_fills_in_what_no_mask_covers():
 def test_impossible_settings_are_named(options, name):
     with pytest.raises(ValueError, match=name):
         LiftedPrimalDual(**options)
+
+
+@pytest.mark.parametrize("noise", [1e-3, 0.05])
+def test_the_ball_is_met_at_any_noise_level(noise):
+    op, y, _, _ = tb.problems.matrix_sensing(6, 5, 60, noise=noise)
+    solution = LiftedPrimalDual(noise=noise)(op, y)
+    assert "convex optimum" in solution.message
+    assert solution.fidelity_history[-1] == pytest.approx(noise, rel=0.01)
+
+
+def test_the_brightest_measurements_of_a_large_image_do_not_set_the_steps():
+    op, y, _, x = tb.problems.masked_fourier((128, 128), 8, kind="gaussian")
+    assert tb.metrics.relative_error(op, LiftedPrimalDual(20)(op, y), x) < 0.01
+
+
+def test_results_do_not_mislead():
+    op, y, h, x = zoo.instance("sensing", torch.float32)
+    solution = LiftedPrimalDual(reweight=0.5)(op, y)
+    assert solution.singular_values[0] == pytest.approx(h.norm() * x.norm(), rel=1e-3)
+    diverged = LiftedPrimalDual(tau=1.0, sigma=10.0)(op, y)
+    assert diverged.status == tb.Status.DIVERGED
+    assert not diverged.singular_values.any()
+    with pytest.raises(ValueError, match="max_rank"):
+        LiftedPrimalDual(5, tol=0)(op, y.requires_grad_())

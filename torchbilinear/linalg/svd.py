@@ -12,7 +12,7 @@ from torchbilinear.linalg.krylov import Apply
 from torchbilinear.linalg.maps import LinearMap
 from torchbilinear.linalg.partial import METHODS, Actions, Method, Thresholding
 from torchbilinear.linalg.small import Triplets
-from torchbilinear.linalg.vectors import epsilon, flatten, unflatten
+from torchbilinear.linalg.vectors import epsilon, flatten, magnitude, unflatten
 
 
 @torch.no_grad()
@@ -37,8 +37,10 @@ def partial_svd(
         steps: The least number of Lanczos steps in a pass.
     """
     shapes = checks.instance(a, "a", LinearMap).out_shape, a.in_shape
-    if a.batch_shape or checks.count(rank, "rank") > min(map(math.prod, shapes)):
-        raise ValueError(f"a must be one map with at least rank = {rank} rows and columns, got {a}")
+    if a.batch_shape:
+        raise ValueError(f"a must be one map, got a batch of shape {a.batch_shape}")
+    if checks.count(rank, "rank") > min(map(math.prod, shapes)):
+        raise ValueError(f"rank must be at most the smaller size of a, got {rank} for {a}")
     outer, inner = (
         out_metric or EuclideanProduct(shapes[0]),
         in_metric or EuclideanProduct(shapes[1]),
@@ -52,15 +54,16 @@ def partial_svd(
     def flat(function: Apply, source: int, target: int) -> Apply:
         return lambda z: flatten(function(unflatten(z, shapes[source])), len(shapes[target]))
 
+    dtype, device = a._working_dtype(), a.device or "cpu"
+    u, v = (gaussian((1, math.prod(shape)), seeded(0), dtype, device) for shape in shapes)
+    scale = magnitude(flat(a.forward, 1, 0)(v)[0])
     actions = Actions(
-        flat(a.forward, 1, 0),
-        flat(lambda u: inner.solve(a.adjoint(outer.forward(u))), 0, 1),
+        flat(lambda v: a.forward(v) / scale, 1, 0),
+        flat(lambda u: inner.solve(a.adjoint(outer.forward(u))) / scale, 0, 1),
         flat(outer.forward, 0, 0),
         flat(inner.forward, 1, 1),
         math.prod(shapes[0]),
     )
-    dtype, device = a._working_dtype(), a.device or "cpu"
-    u, v = (gaussian((1, math.prod(shape)), seeded(0), dtype, device) for shape in shapes)
     one = v.real.new_ones(1)
     search = Thresholding(
         checks.choice(method, "method", METHODS),
@@ -70,4 +73,4 @@ def partial_svd(
         1000,
     )
     s, u, v = search(actions, -one, Triplets(one, u, v), 100 * epsilon(one))
-    return unflatten(u, shapes[0]), s, unflatten(v, shapes[1])
+    return unflatten(u, shapes[0]), s * scale, unflatten(v, shapes[1])

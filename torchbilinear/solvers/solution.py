@@ -66,12 +66,17 @@ class Solution:
         """Why the samples stopped and what to try, a line for each status."""
         total, counts, noisy = self.status.numel(), self._counts(), int(self.at_noise_floor.sum())
         lines = [(Status.STALLED, noisy, "at the noise floor; this is the best fit to the data")]
-        lines += [(s, n - noisy * (s == Status.STALLED), _ADVICE[s]) for s, n in counts.items()]
+        lines += [
+            (s, n - noisy * (s == Status.STALLED), self._advice(s)) for s, n in counts.items()
+        ]
         return "\n".join(
             f"{status.name}{f' ({count} of {total})' if total > 1 else ''}: {advice}"
             for status, count, advice in lines
             if count
         )
+
+    def _advice(self, status: Status) -> str:
+        return _ADVICE[status]
 
     def _counts(self) -> dict[Status, int]:
         return {status: n for status in Status if (n := int((self.status == status).sum()))}

@@ -9,16 +9,18 @@ import torch
 from torch import Tensor
 
 from torchbilinear import _checks as checks
+from torchbilinear.initializers.weighting import weigh
 from torchbilinear.linalg.partial import METHODS, Method, Thresholding, noise_like
 from torchbilinear.linalg.small import Triplets
-from torchbilinear.linalg.vectors import divide, dot, epsilon, flatten, norm, spread
+from torchbilinear.linalg.vectors import divide, dot, epsilon, flatten, norm, spread, unflatten
 from torchbilinear.operators import Factors, Operator
 from torchbilinear.solvers.base import Options, Solver
+from torchbilinear.solvers.inputs import Inputs
 from torchbilinear.solvers.lifted.lifting import Lifting
 from torchbilinear.solvers.loop import State, where
 from torchbilinear.solvers.objective import Objective, Point
 from torchbilinear.solvers.problem import Problem
-from torchbilinear.solvers.solution import Solution
+from torchbilinear.solvers.solution import Solution, Status
 
 _MARGIN, _RELAXATION, _FADING = 1.5, 0.1, 0.995
 """The bound is the margin times what a step has shown. Step k lowers it by relaxation·fadingᵏ.
@@ -35,7 +37,8 @@ class LiftedSolution(Solution):
     Attributes:
         terms_h, terms_x: (..., r, *h_shape) and (..., r, *x_shape), with
             W = Σₖ terms_h[k]·terms_x[k]ᵀ. Samples of a lower rank end in zeros.
-        singular_values: W's (..., r), or (..., groups, r) for an operator with several scales.
+        singular_values: W's under the metrics (..., r),
+            or (..., groups, r) for an operator with several scales.
         rank_history: W's rank at the start and after each step (..., steps + 1).
         fidelity_history: ‖B̆(W) − y‖/‖y‖ likewise. `history` is that of the leading factors.
     """
@@ -45,6 +48,18 @@ class LiftedSolution(Solution):
     singular_values: Tensor
     rank_history: Tensor
     fidelity_history: Tensor
+
+    def _advice(self, status: Status) -> str:
+        return _ADVICE.get(status) or super()._advice(status)
+
+
+_ADVICE = {
+    Status.STALLED: "the convex optimum, unless the last fidelity exceeds `noise`, which is then "
+    "too low; a rank of 0 means too large a penalty, and one above 1 on exact data means that the "
+    "relaxation is not tight",
+    Status.MAX_ITER: "the iterations ran out; raise max_iter",
+    Status.DIVERGED: "h and x are the best finite factors, and W is zero; check tau and sigma",
+}
 
 
 class Lifted(NamedTuple):
@@ -107,8 +122,8 @@ class LiftedSolver(Solver):
             binds. By default it is 2¹⁸ over a factor's size, and at least 3.
         reweight: λ in [0, 1). Every `reweight_every` steps the inner products shrink along W's
             singular vectors by λ·σ/σ₁, which favours a low rank. The paper takes 0.5.
-        method: How the singular values are found: "restarted" or plain "lanczos", or "subspace"
-            iteration.
+        method: How the singular values are found: "restarted" or plain "lanczos", or, for a
+            bilinear operator, "subspace" iteration.
         lanczos_steps: The least number in each pass.
         accuracy: δ, the relative residual of a converged singular triplet. By default it follows
             the length of the steps.
@@ -132,7 +147,8 @@ class LiftedSolver(Solver):
         **options: Unpack[Options],
     ) -> None:
         for name in ("fixed", "prior_h", "prior_x"):
-            checks.choice(options.get(name), f"{name}, for a lifted solver,", (None,))
+            if options.get(name) is not None:
+                raise ValueError(f"{name} must be None for a lifted solver")
         options.setdefault("patience", 30)
         options["init"], options["loss"] = (
             options.get("init") or _zero,
@@ -156,9 +172,11 @@ class LiftedSolver(Solver):
     def _checked_backward(self, backward: Any) -> Any:
         return checks.choice(backward, "backward, for a lifted solver,", ("unrolled", "checkpoint"))
 
-    def _run(self, *arguments: Any, **options: Any) -> Solution:
+    def _run(self, inputs: Inputs, *arguments: Any, **options: Any) -> Solution:
+        if torch.is_grad_enabled() and inputs.y.requires_grad and not self.thresholding.fixed:
+            raise ValueError("y wants gradients, which need tol=0 and a max_rank; or detach it")
         with contextlib.nullcontext() if self.thresholding.fixed else torch.no_grad():
-            return super()._run(*arguments, **options)
+            return super()._run(inputs, *arguments, **options)
 
     def _weight(self, objective: Objective) -> Tensor | None:
         """α in the solver's units."""
@@ -174,20 +192,23 @@ class LiftedSolver(Solver):
     def _memory(self, objective: Objective, point: Point, carried: Tensor) -> Memory:
         lifting, y = Lifting.of(objective), objective.y
         matrix = lifting.lift(objective.op._pair(objective.factors(point.z)))
-        # The top of B̆*(y) shows how strongly the operator responds to a matrix like the solution.
+        # A spectral start shows how strongly the operator responds to a matrix like the solution.
+        weights = flatten(
+            weigh(None, objective.op, unflatten(y, objective.y_shape)), len(objective.y_shape)
+        )
         nothing = matrix._replace(values=0 * matrix.values)
         probe = Thresholding("lanczos", 2 * self.thresholding.steps, 1, fixed=True)(
-            lifting.actions(nothing, divide(y, objective.op._gain(y))),
+            lifting.actions(nothing, divide(weights, objective.op._gain(y))),
             nothing.values,
             _guesses(nothing, nothing.values + 1),
             0,
         )
         probe = probe._replace(values=divide(probe.values.abs(), probe.values.abs().amax(-2, True)))
-        gain = norm(lifting.measure(probe, y)[0])
-        bound = 2 * divide(gain, norm(probe.values.flatten(-2))) ** 2
+        response, values = lifting.measure(probe, y)[0], probe.values.flatten(-2)
+        bound = 2 * divide(dot(response, self._evened(objective, response)), dot(values, values))
         if self.thresholding.fixed:
             matrix = _padded(matrix, self.thresholding.max_rank or 1)
-        now, size = Lifted(matrix, point.residual + y), divide(norm(y), gain)
+        now, size = Lifted(matrix, point.residual + y), divide(norm(y), norm(response))
         log = (_record(objective, now),)
         return Memory(lifting, now, now, carried, size, bound, torch.ones_like(size), log)
 
@@ -259,7 +280,12 @@ class LiftedSolver(Solver):
         matrix = (
             matrix if self.thresholding.fixed else matrix.first(max(1, int(_rank(matrix).max())))
         )
-        matrix = matrix._replace(values=matrix.values * spread(problem.unit, 2) ** 2)
+        if self.reweight and not self.thresholding.fixed:
+            matrix = memory.lifting.unweighted(matrix)
+        failed = (solution.status == Status.DIVERGED).unsqueeze(-1)
+        matrix = matrix._replace(
+            values=matrix.values * spread(problem.unit.masked_fill(failed, 0), 2) ** 2
+        )
         h, x = (
             z.movedim(0, solution.status.ndim).resolve_conj() for z in memory.lifting.terms(matrix)
         )

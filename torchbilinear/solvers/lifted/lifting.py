@@ -122,8 +122,8 @@ class Lifting:
         inside = dot(*(z.flatten(-3) for z in (gap, self.left.metric(gap))))
         return inside + dot(*(z.flatten(-3) for z in grams))
 
-    def reweighted(self, w: Triplets, weight: float) -> "Lifting":
-        """Promote W's singular vectors in the plain spaces, each by weight·σ/σ₁ (Algorithm 11)."""
+    def unweighted(self, w: Triplets) -> Triplets:
+        """W's decomposition in the inner products without any reweighting."""
         roots, bases = [], []
         for space, vectors in ((self.left.plain, w.left), (self.right.plain, w.right)):
             gram = vectors @ space.metric(vectors).mH
@@ -132,11 +132,13 @@ class Lifting:
             bases.append(torch.linalg.solve_triangular(root, vectors, upper=False))
         core = roots[0].mT @ (w.values.unsqueeze(-1) * roots[1].conj())
         values, y, z = decompose(core, torch.zeros_like(w.values.narrow(-1, 0, 1)), self.hermitian)
-        weights = weight * divide(values.clamp_min(0), values.narrow(-1, 0, 1))
-        left, right = (
-            self.left.promoting(y @ bases[0], weights),
-            self.right.promoting(z @ bases[1], weights),
-        )
+        return Triplets(values.clamp_min(0), y @ bases[0], z @ bases[1])
+
+    def reweighted(self, w: Triplets, weight: float) -> "Lifting":
+        """Promote W's singular vectors, each by weight·σ/σ₁ (Algorithm 11)."""
+        values, u, v = self.unweighted(w)
+        weights = weight * divide(values, values.narrow(-1, 0, 1))
+        left, right = self.left.promoting(u, weights), self.right.promoting(v, weights)
         return dataclasses.replace(self, left=left, right=right)
 
 

@@ -6,14 +6,14 @@ import torch
 from torch import Tensor
 
 from torchbilinear import _checks as checks
-from torchbilinear.linalg.vectors import divide, norm, sqrt
+from torchbilinear.linalg.vectors import divide, dot, norm, sqrt
 from torchbilinear.losses import Poisson
 from torchbilinear.solvers.lifted.base import LiftedOptions, LiftedSolver, Memory
 from torchbilinear.solvers.loop import State
 from torchbilinear.solvers.misfit import Misfit
 from torchbilinear.solvers.objective import Objective, Point
 
-_TAU = 0.7
+_TAU, _TAU_PER_MISFIT = 0.7, 3
 """τ over the solution's size. Less lets the rank grow, and more slows the dual variable down."""
 
 _MEAN_STEP = 0.05
@@ -77,17 +77,27 @@ class LiftedPrimalDual(LiftedSolver):
         return State(*self._threshold(objective, memory, k, memory.now, -tau * dual, threshold))
 
     def _evened(self, objective: Objective, r: Tensor) -> Tensor:
-        exact = self._weight(objective) is None and not self.noise
-        if not (exact and objective.op._intensities and self.sigma is None):
+        if not (self._exact and objective.op._intensities and self.sigma is None):
             return r
-        return r - (1 - _MEAN_STEP) * r.mean(-1, keepdim=True)
+        # Undamped, the brightest measurements would each pull in a term of their own.
+        level = objective.y.abs().mean(-1, keepdim=True)
+        weights = divide(2 * level, objective.y.abs() + level)
+        mean = divide(dot(weights, r), weights.sum(-1, keepdim=True))
+        return weights * (r - (1 - _MEAN_STEP) * mean)
+
+    @property
+    def _exact(self) -> bool:
+        return not (self._penalised or self.alpha or self.noise)
 
     def _steps(
         self, objective: Objective, memory: Memory, k: int
     ) -> tuple[Tensor, Tensor, Tensor, Tensor | float]:
         """τ, σ, the threshold and θ, in the solver's units."""
         scale = objective.regularisation.unit**2
-        tau = _TAU * memory.size if self.tau is None else self.tau / scale
+        # With noise, W's last corrections are as small as the noise, and the dual's are not.
+        fidelity = norm(memory.now.image - objective.y) / objective.y_norm
+        share = _TAU if self._exact else (_TAU_PER_MISFIT * fidelity).clamp(1e-3, _TAU)
+        tau = share * memory.size if self.tau is None else self.tau / scale
         if self.sigma is None:
             return tau, divide(1, tau * memory.bound), tau, self.theta
         sigma = self.sigma * scale
