@@ -148,7 +148,7 @@ def test_the_brightest_measurements_of_a_large_image_do_not_set_the_steps():
 def test_results_do_not_mislead():
     op, y, h, x = zoo.instance("sensing", torch.float32)
     solution = LiftedPrimalDual(reweight=0.5)(op, y)
-    assert solution.singular_values[0] == pytest.approx(h.norm() * x.norm(), rel=1e-3)
+    assert_close(solution.singular_values[0], h.norm() * x.norm(), rtol=1e-3, atol=0)
     diverged = LiftedPrimalDual(tau=1.0, sigma=10.0)(op, y)
     assert diverged.status == tb.Status.DIVERGED
     assert not diverged.singular_values.any()
