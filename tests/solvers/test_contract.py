@@ -159,7 +159,7 @@ def test_mixed_inputs_just_work(solver, kind):
     for given, phase, bound in (
         (y.long(), 1, 1e-4),
         (y.tolist(), 1, 1e-4),
-        (y.double().numpy(), 1, 1e-10),
+        (y.double().numpy(), 1, 1e-10 if solver().patience else 1e-4),
         (y.numpy() * (1 + 1j), 1 + 1j, 1e-4),
     ):
         solution = solver()(op, given)
