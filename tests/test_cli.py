@@ -87,6 +87,16 @@ def test_the_demo_compares_and_plots(tmp_path, capsys, monkeypatch):
         assert np.asarray(picture).std() > 10
 
 
+def test_the_program_ends_with_its_output_and_its_status(kspace):
+    command = [sys.executable, "-m", "torchbilinear", "mri", "k.npy", "-o"]
+    done, refused = (
+        subprocess.run([*command, name], capture_output=True) for name in ("x.npy", "x")
+    )
+    assert (done.returncode, refused.returncode) == (0, 2)
+    assert b"Wrote x.npy" in done.stdout
+    assert np.load("x.npy").shape == (32, 24)
+
+
 def test_the_module_runs_as_a_program():
     command = [sys.executable, "-m", "torchbilinear", "--version"]
     assert tb.__version__ in subprocess.run(command, capture_output=True, text=True).stdout

@@ -1,4 +1,4 @@
-from torchbilinear.cli import main
+from torchbilinear.cli import program
 
 if __name__ == "__main__":
-    raise SystemExit(main())
+    program()

@@ -24,7 +24,7 @@ def methods(rho: float) -> dict[str, Callable[..., tb.Solution]]:
         "A3: 5 random starts": best_of(5),
         "A4: 15 random starts": best_of(15),
         "A5: convex relaxation": tb.solvers.LiftedPrimalDual(
-            200, tol=1e-4, max_rank=4, method="lanczos"
+            500, tol=1e-4, max_rank=8, method="lanczos"
         ),
         "tb.solve": tb.solve,
     }
@@ -49,12 +49,15 @@ def figure_1(trials: int) -> None:
         ratios = [ratio for ratio in RATIOS if ratio * L >= L + p]
         header(f"P = {p}, ρ = {rho}; M/L", *ratios)
         for name, method in methods(rho).items():
-            found = [errors(method, p, rho, int(ratio * L), trials) for ratio in ratios]
+            # The relaxation fails slowly, so its curve starts a little below its transition.
+            least = 2.5 * (L + p) if name.startswith("A5") else 0
+            shown = [ratio for ratio in ratios if ratio * L >= least]
+            found = [errors(method, p, rho, int(ratio * L), trials) for ratio in shown]
             rates = [share(each < RECOVERED) for each in found]
-            row(name, *(f"{rate:.0%}" for rate in rates))
+            row(name, *[""] * (len(ratios) - len(shown)), *(f"{rate:.0%}" for rate in rates))
             style = {"marker": ".", "label": name, "color": "k" if name == "tb.solve" else None}
-            top.semilogy(ratios, [each.median() for each in found], **style)
-            bottom.plot(ratios, [100 * rate for rate in rates], **style)
+            top.semilogy(shown, [each.median() for each in found], **style)
+            bottom.plot(shown, [100 * rate for rate in rates], **style)
         top.set_title(f"L = {L}, P = {p}, ρ = {rho}")
         bottom.set_xlabel("M / L")
     axes[0, 0].set_ylabel("median relative error")

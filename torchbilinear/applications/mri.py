@@ -35,6 +35,8 @@ _FINE_STEPS, _SETTLED = 8, 0.025
 
 _POOR_FIT, _NO_FIT = 0.35, 0.95
 _INNER_STEPS = 10
+"""The most inner steps. A penalty λ bounds the condition number, and 2/√λ steps suffice."""
+
 _EDGE = 0.05
 """Differences between neighbours above this share of the image's level count as edges."""
 
@@ -148,7 +150,7 @@ class _Level:
         solver = GaussNewton(
             max_iter=1,
             tol=0,
-            inner_iter=_INNER_STEPS,
+            inner_iter=min(_INNER_STEPS, math.ceil(2 / penalty**0.5)),
             inner_tol=0,
             damping=0,
             penalty=penalty / self.penalty_unit,

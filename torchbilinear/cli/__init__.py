@@ -2,6 +2,7 @@
 
 import gc
 import importlib
+import os
 import sys
 import warnings
 from collections.abc import Sequence
@@ -26,6 +27,16 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         return 130
     return 0
+
+
+def program() -> None:
+    """`main` as a process. After `mri` it skips torch's teardown, a tenth of the whole time."""
+    status = main()
+    if sys.argv[1:2] == ["mri"]:
+        sys.stdout.flush()
+        sys.stderr.flush()
+        os._exit(status)
+    sys.exit(status)
 
 
 def _fail(error: Exception, status: int) -> int:
