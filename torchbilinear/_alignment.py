@@ -35,7 +35,7 @@ def checked_pair(op: Operator, value: Any, prefix: str, device: Any = None) -> F
 def ordered(op: Operator, estimate: Any, h: Any, x: Any) -> tuple[Factors, Factors]:
     """Estimate and truth in one dtype and batch shape, the estimate shifted and swapped to fit."""
     found = checked_pair(op, estimate, "estimate's ")
-    x = h if x is None and "h" not in op._shapes else x
+    x = h if x is None and op._quadratic else x
     given = [*found, *checked_pair(op, Factors(h, x), "", found.h.device)]
     names, shapes = ["estimate's h", "estimate's x", "h", "x"], [op.h_shape, op.x_shape] * 2
     batch = checks.broadcast(
@@ -117,7 +117,7 @@ def aligned_on_x(op: Operator, estimate: Factors, truth: Factors) -> Factors:
     found_h, found_x, found_size_h, found_size_x = _grouped(op, estimate)
     _, x, _, size_x = _grouped(op, truth)
     alpha, groups = divide(inner(found_x, x), dot(found_x, found_x)), op._groups()
-    if "h" not in op._shapes:
+    if op._quadratic:
         alpha = _phase(alpha if op._intensities else alpha.real)
         return op._pair({"x": groups["x"].merge(found_x * alpha * found_size_x)})
     alpha = torch.where(alpha == 0, found_size_x / size_x, alpha)
@@ -129,7 +129,7 @@ def aligned_on_x(op: Operator, estimate: Factors, truth: Factors) -> Factors:
 
 def aligned_on_both(op: Operator, estimate: Factors, truth: Factors) -> Factors:
     """(ĥ/α, α·x̂) for the α of each group that minimises ‖ĥ/α − h‖² + ‖α·x̂ − x‖²."""
-    if "h" not in op._shapes:
+    if op._quadratic:
         return aligned_on_x(op, estimate, truth)
     groups = op._groups()
     scale = magnitude(flatten(groups["x"].split(truth.x), 2)).unsqueeze(-1)

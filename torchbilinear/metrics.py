@@ -19,7 +19,7 @@ from torchbilinear._alignment import (
     ordered,
 )
 from torchbilinear._tensors import Array, common_dtype
-from torchbilinear.linalg.vectors import divide, dot, flatten, magnitude, norm, sqrt
+from torchbilinear.linalg.vectors import divide, dot, magnitude, norm, relative_distance, sqrt
 from torchbilinear.operators import BlindDemixing
 from torchbilinear.operators.base import Factors, Operator
 from torchbilinear.operators.data import prepare
@@ -34,6 +34,9 @@ __all__ = [
     "relative_error",
     "relative_residual",
 ]
+
+RECOVERED = 1e-3
+"""The relative error under which an instance counts as recovered."""
 
 
 def relative_error(
@@ -62,9 +65,8 @@ def factor_errors(
 ) -> Factors:
     """‖ĥ − h‖/‖h‖ and ‖x̂ − x‖/‖x‖ for each sample (...), after `align`."""
     estimate, truth = ordered(op, estimate, h, x)
-    return Factors(
-        *map(_distance, aligned_on_x(op, estimate, truth), truth, (op.h_shape, op.x_shape))
-    )
+    ndims = len(op.h_shape), len(op.x_shape)
+    return Factors(*map(relative_distance, aligned_on_x(op, estimate, truth), truth, ndims))
 
 
 def aligned_distance(
@@ -111,7 +113,7 @@ def relative_residual(op: Operator, estimate: Any, y: Array) -> Tensor:
     checks.broadcast(
         estimate=checks.batch_of(fitted, op.y_shape, "y"), y=checks.batch_of(y, op.y_shape, "y")
     )
-    return _distance(fitted, y, op.y_shape)
+    return relative_distance(fitted, y, len(op.y_shape))
 
 
 def decibels(error: Tensor) -> Tensor:
@@ -119,10 +121,3 @@ def decibels(error: Tensor) -> Tensor:
     error = torch.as_tensor(error)
     error = error.to(common_dtype([error.dtype]))
     return 20 * error.clamp_min(torch.finfo(error.dtype).tiny).log10()
-
-
-def _distance(found: Tensor, truth: Tensor, shape: tuple[int, ...]) -> Tensor:
-    found, truth = flatten(found, len(shape)), flatten(truth, len(shape))
-    scale = magnitude(truth)
-    size = norm(truth / scale)
-    return (norm((found - truth) / scale) / size.masked_fill(size == 0, 1)).squeeze(-1)

@@ -14,8 +14,6 @@ from PIL import Image, ImageOps
 from torch import Tensor
 
 ROOT = Path(__file__).resolve().parents[2]
-RECOVERED = 1e-3
-"""The relative error under which an instance counts as recovered."""
 
 
 def data(name: str) -> Path:

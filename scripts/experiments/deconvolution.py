@@ -7,7 +7,6 @@ from torch import Tensor
 
 import torchbilinear as tb
 from experiments.common import (
-    RECOVERED,
     data,
     header,
     panels,
@@ -25,7 +24,7 @@ def random_subspace(trials: int) -> None:
     header("samples", *lengths)
     problems = [tb.problems.blind_convolution(50, n, 50, batch=trials) for n in lengths]
     errors = [tb.metrics.relative_error(op, tb.solve(op, y), h, x) for op, y, h, x in problems]
-    row("tb.solve", *(f"{share(each < RECOVERED):.0%}" for each in errors))
+    row("tb.solve", *(f"{share(each < tb.metrics.RECOVERED):.0%}" for each in errors))
 
 
 def haar(n: int) -> np.ndarray:

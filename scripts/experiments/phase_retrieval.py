@@ -7,7 +7,6 @@ from torch import Tensor
 
 import torchbilinear as tb
 from experiments.common import (
-    RECOVERED,
     header,
     panels,
     peak_memory,
@@ -66,7 +65,9 @@ def rates(trials: int) -> None:
             op, y, _, x = tb.problems.phase_retrieval(
                 256, int(256 * ratio), batch=trials, shared=True
             )
-            found.append(share(tb.metrics.relative_error(op, solve(op, y), x) < RECOVERED))
+            found.append(
+                share(tb.metrics.relative_error(op, solve(op, y), x) < tb.metrics.RECOVERED)
+            )
         row(name, *(f"{each:.0%}" for each in found))
 
 

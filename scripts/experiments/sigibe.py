@@ -5,7 +5,7 @@ from collections.abc import Callable
 import torch
 
 import torchbilinear as tb
-from experiments.common import RECOVERED, header, panels, row, save, share
+from experiments.common import header, panels, row, save, share
 
 L = 128
 SETTINGS = [(64, 0.0), (128, 0.25), (128, 0.75)]
@@ -53,7 +53,7 @@ def figure_1(trials: int) -> None:
             least = 2.5 * (L + p) if name.startswith("A5") else 0
             shown = [ratio for ratio in ratios if ratio * L >= least]
             found = [errors(method, p, rho, int(ratio * L), trials) for ratio in shown]
-            rates = [share(each < RECOVERED) for each in found]
+            rates = [share(each < tb.metrics.RECOVERED) for each in found]
             row(name, *[""] * (len(ratios) - len(shown)), *(f"{rate:.0%}" for rate in rates))
             style = {"marker": ".", "label": name, "color": "k" if name == "tb.solve" else None}
             top.semilogy(shown, [each.median() for each in found], **style)
@@ -71,7 +71,7 @@ def equal_vectors(trials: int) -> None:
     header("M/L", *RATIOS[2:])
     for name, method in {"SIGIBE": tb.baselines.sigibe(1), "tb.solve": tb.solve}.items():
         found = [errors(method, L, 1, int(ratio * L), trials) for ratio in RATIOS[2:]]
-        row(name, *(f"{share(each < RECOVERED):.0%}" for each in found))
+        row(name, *(f"{share(each < tb.metrics.RECOVERED):.0%}" for each in found))
 
 
 PARTS = [figure_1, equal_vectors]

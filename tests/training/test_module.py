@@ -147,3 +147,10 @@ def test_dropout_does_not_depend_on_the_global_state(trainer, data):
         trainer(max_steps=3).fit(SolverModule(solver), datamodule=data())
         weights.append(solver.state_dict())
     assert_close(*weights, rtol=0, atol=0)
+
+
+@pytest.mark.parametrize("size", [0, 16])
+def test_rivals_are_never_tuned_on_the_test_data(trainer, data, size):
+    model = module(rivals=True)
+    trainer().test(model, datamodule=data(validation_size=size), verbose=False)
+    assert ("ConjugateGradient" in model.comparison.methods) == bool(size)

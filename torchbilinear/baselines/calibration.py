@@ -49,7 +49,7 @@ class ProjectedDescent(Solver):
     def _start(self, objective: Objective, point: Point) -> State:
         if self.step is None:
             return State(point)
-        factors, shapes = objective.factors(point.z), objective.shapes
+        factors, shapes = objective.factors(point.z), objective.op._shapes
         curvature = objective.curvature(point)
         # That of x is mp at the start, h = 1, for unit variances and the user's units.
         h, x = (flatten(factors[name], len(shapes[name])) for name in "hx")
@@ -83,5 +83,5 @@ class ProjectedDescent(Solver):
 
     def _projected(self, objective: Objective, h: Tensor) -> Tensor:
         assert self.gains is not None
-        shape, unit = objective.shapes["h"], objective.regularisation.unit
+        shape, unit = objective.op._shapes["h"], objective.regularisation.unit
         return (self.gains(flatten(h, len(shape)) * unit) / unit).reshape(h.shape)

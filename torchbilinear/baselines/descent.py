@@ -56,9 +56,9 @@ class WirtingerFlow(GradientDescent):
         if op._intensities:
             total = flatten(y, 1).sum(-1, keepdim=True) * (2 / op._measurements) ** 0.5
             return lambda x: (spread(gain * total, len(op.x_shape)).expand_as(x),)
-        if op.ambiguity.swap or "h" not in op._shapes:
+        if op.ambiguity.swap or op._quadratic:
             # With a = b the loss curves twice as fast, and the papers' steps would oscillate.
-            gain = gain * (2**0.5 if "h" in op._shapes else 2)
+            gain = gain * (2 if op._quadratic else 2**0.5)
 
         def squared_norm(z: Tensor, source: str, target: str) -> Tensor:
             scaled = gain.unsqueeze(-1) * groups[source].split(z)
@@ -78,7 +78,7 @@ class Sigibe(WirtingerFlow):
     """Gradient descent that divides each factor's step by its own squared norm."""
 
     def _curvature(self, op: Operator, y: Tensor) -> Curvature:
-        if "h" in op._shapes:
+        if not op._quadratic:
             return super()._curvature(op, y)
         curvature = op.curvature(y)  # One unknown in both places is like a = b.
         return lambda x: (2 * curvature(x)[0],)

@@ -16,7 +16,6 @@ from torchbilinear.cli.devices import checked_device
 from torchbilinear.training.cli import fit_and_test
 
 _L, _P, _TRIALS = 128, 64, 50
-_RECOVERED = 1e-3
 _EPOCHS = 4
 _TRAINING: dict[str, Any] = {"epoch_batches": 50, "validation_size": 128, "test_size": 256}
 
@@ -48,7 +47,7 @@ def run(output: str, seed: int, device: str) -> None:
     for (m, problem), panel in zip(problems.items(), axes, strict=True):
         for name, method in methods.items():
             errors, final, iterations, seconds = _measure(method, problem)
-            recovered = float((final < _RECOVERED).float().mean())
+            recovered = float((final < tb.metrics.RECOVERED).float().mean())
             print(
                 f"{m:4}  {name:9}{recovered:10.0%}{float(final.median()):14.1e}"
                 f"{int(iterations.median()):12}{seconds:7.2f}s"
@@ -61,7 +60,9 @@ def run(output: str, seed: int, device: str) -> None:
     axes[0].set_ylabel("median relative error")
     with replacing(picture) as file:
         figure.savefig(file, format="png", dpi=110)
-    print(f"\nRecovered means an error under {_RECOVERED:g}. The curves are in {picture}.\n")
+    print(
+        f"\nRecovered means an error under {tb.metrics.RECOVERED:g}. The curves are in {picture}.\n"
+    )
     _train(picture.parent, seed, where)
 
 

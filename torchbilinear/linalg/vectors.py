@@ -95,6 +95,14 @@ def magnitude(z: Tensor) -> Tensor:
     return torch.exp2(2 * (largest.masked_fill(largest == 0, 1).log2() / 2).floor())
 
 
+def relative_distance(found: Tensor, truth: Tensor, ndim: int) -> Tensor:
+    """‖found − truth‖/‖truth‖ (...) over the last `ndim` dimensions; absolute for a zero truth."""
+    found, truth = flatten(found, ndim), flatten(truth, ndim)
+    scale = magnitude(truth)
+    size = norm(truth / scale)
+    return (norm((found - truth) / scale) / size.masked_fill(size == 0, 1)).squeeze(-1)
+
+
 def not_finite(z: Tensor, ndim: int) -> Tensor:
     """Which samples (..., 1) hold a NaN or an infinity."""
     return flatten(z.detach() * 0, ndim).sum(-1, keepdim=True) != 0

@@ -136,6 +136,11 @@ class Operator(TensorModule):
         return math.prod(self.y_shape)
 
     @property
+    def _quadratic(self) -> bool:
+        """Whether x is the only unknown."""
+        return "h" not in self._shapes
+
+    @property
     def _intensities(self) -> bool:
         """Whether the measurements are squared magnitudes."""
         return False

@@ -42,7 +42,7 @@ def unknowns_of(op: Operator, value: Any, name: str) -> dict[str, Any]:
     """
     if hasattr(value, "h") and hasattr(value, "x"):
         value = value.h, value.x
-    if "h" not in op._shapes:
+    if op._quadratic:
         is_pair = isinstance(value, tuple) and len(value) == 2 and not np.isscalar(value[1])
         return {"x": value[1] if is_pair else value}
     if isinstance(value, tuple | list) and len(value) == 2:

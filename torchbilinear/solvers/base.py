@@ -126,9 +126,7 @@ class Solver(Recorded):
         backward = self.backward if backward is None else self._checked_backward(backward)
         init = self.init if init is None else init
         inputs = read_inputs(op, y, init, weights, strict=self.tol != 0)
-        if "h" not in op._shapes and any(
-            z is not None for z in (self.fixed, self.metric_h, self.prior_h)
-        ):
+        if op._quadratic and any(z is not None for z in (self.fixed, self.metric_h, self.prior_h)):
             raise ValueError("fixed, metric_h and prior_h must be None for a quadratic operator")
         if not (
             self._penalised

@@ -75,7 +75,7 @@ def _off_ambiguity(op: Operator, objective: Objective, point: Point) -> Apply:
     along the curvature, so the solution moves the way the preconditioned solvers do.
     """
     layout, groups = objective.layout, op._groups()
-    tied = "h" not in op._shapes
+    tied = op._quadratic
     if objective.fixed or (tied and not op._intensities):
         return lambda w: w
     factors, curvature = layout.unpack(point.z), objective.curvature(point)

@@ -132,7 +132,7 @@ def warn_if_underdetermined(inputs: Inputs, fixed: str | None, stacklevel: int) 
     op, dtype = inputs.op, inputs.y.dtype
     width = {name: 1 + op._dtype_of(name, dtype).is_complex for name in op._shapes if name != fixed}
     unknowns = sum(width[name] * math.prod(op._shapes[name]) for name in width)
-    if "h" not in op._shapes:
+    if op._quadratic:
         unknowns -= op._intensities * (width["x"] - 1)
     elif fixed is None:
         unknowns -= min(width.values()) * math.prod(op.ambiguity.scale)

@@ -15,7 +15,6 @@ from torchbilinear.solvers.quartic import nearest_minimum
 LossName: TypeAlias = Loss | Literal["squares", "intensity", "amplitude", "poisson"] | None
 
 _NAMED = {"squares": None, "intensity": None, "amplitude": Amplitude(), "poisson": Poisson()}
-_SECANT_STEPS = 1
 
 
 def checked_loss(loss: Any) -> LossName:
@@ -63,21 +62,19 @@ class Misfit:
         a: Tensor,
         bend: Any,
     ) -> Tensor:
-        """The step t, after secant steps towards a minimum along the residuals r + t·u + t²·v.
+        """The step t, after a secant step towards a minimum along the residuals r + t·u + t²·v.
 
         `slope` is the objective's at 0. `bend` is the regularisation's curvature along the line,
         or None without any.
         """
         r, u, v = line
-        rest = None if bend is None else slope - dot(self.derivative(r), u)
-        for _ in range(_SECANT_STEPS):
-            mean = u if v is None else torch.addcmul(u, t, v)
-            velocity = u if v is None else torch.addcmul(mean, t, v)
-            end = dot(self.derivative(torch.addcmul(r, t, mean)), velocity)
-            end = end if rest is None else end + rest + t * bend
-            # Where the slope hardly changes, the step at most triples.
-            t = t * divide(slope * slope, (slope * (slope - end)).clamp_min(slope * slope / 3))
-        return t
+        mean = u if v is None else torch.addcmul(u, t, v)
+        velocity = u if v is None else torch.addcmul(mean, t, v)
+        end = dot(self.derivative(torch.addcmul(r, t, mean)), velocity)
+        if bend is not None:
+            end = end + slope - dot(self.derivative(r), u) + t * bend
+        # Where the slope hardly changes, the step at most triples.
+        return t * divide(slope * slope, (slope * (slope - end)).clamp_min(slope * slope / 3))
 
 
 class Reweighted:

@@ -42,7 +42,6 @@ class Objective:
     y: Tensor
     y_norm: Tensor
     y_shape: tuple[int, ...]
-    shapes: dict[str, tuple[int, ...]]
     misfit: Misfit | Reweighted | None
     layout: Layout
     fixed: Blocks
@@ -86,8 +85,8 @@ class Objective:
     def curvature(self, point: Point) -> Blocks:
         """An estimate of the diagonal of JᴴJ."""
         factors = self.factors(point.z)
-        estimates = self.estimate_curvature(*(factors[name] for name in self.shapes))
-        return dict(zip(self.shapes, estimates, strict=True))
+        estimates = self.estimate_curvature(*(factors[name] for name in self.op._shapes))
+        return dict(zip(self.op._shapes, estimates, strict=True))
 
     def preconditioner(self, point: Point) -> Callable[[Tensor], Tensor]:
         inverses = self.inverses(self.fixed_features | point.features)
@@ -116,7 +115,7 @@ class Objective:
         """
         shifts = self._embed(direction, moving)
         u = self._first_order(point, shifts)
-        v = self._measure(shifts) if len(shifts) == len(self.shapes) else None
+        v = self._measure(shifts) if len(shifts) == len(self.op._shapes) else None
         a = dot(u, self._weighted(point, u))
         bend: Tensor | float | None = 0.0 if self.regularisation.priors else None
         if self.regularisation.weight is not None:

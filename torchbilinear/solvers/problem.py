@@ -63,7 +63,6 @@ class Problem:
             y=y,
             y_norm=y_norm.masked_fill(self.silent, 1),
             y_shape=op.y_shape,
-            shapes=op._shapes,
             misfit=None if loss is None else Misfit(loss, op, y),
             layout=layout,
             fixed=held,

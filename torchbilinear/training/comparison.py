@@ -18,11 +18,10 @@ from torchbilinear.problems import Instance
 from torchbilinear.solvers import Solver
 from torchbilinear.solvers.automatic import solve
 from torchbilinear.training.counting import applications
-from torchbilinear.training.losses import checked_batch, errors, has_truth, held_out
+from torchbilinear.training.losses import checked_batch, errors, has_truth, held_out, of_fixed_depth
 from torchbilinear.training.rivals import Rival, spectral_start, tuned_rivals
 
 LEARNED, START = "learned", "classical start"
-RECOVERED = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,7 +46,7 @@ class Outcome:
     @property
     def success(self) -> Tensor:
         """The share of errors under 1e-3 at each iterate."""
-        return (self.errors < RECOVERED).float().mean(0)
+        return (self.errors < metrics.RECOVERED).float().mean(0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -132,11 +131,9 @@ class Contest:
 
     @_quietly()
     def __init__(self, solver: Solver, validation: list[Instance], rivals: bool = True) -> None:
-        if solver.tol != 0:
-            raise ValueError(f"solver must have fixed depth (tol=0), got tol={solver.tol}")
         if not validation:
             raise ValueError("validation must hold batches on which to tune the rivals, got none")
-        self.solver, self.sample = solver, _first_sample(validation[0])
+        self.solver, self.sample = of_fixed_depth(solver), _first_sample(validation[0])
         cost = applications(solver, *self.sample[:2])
 
         def score(rival: Solver) -> float:

@@ -10,10 +10,10 @@ from torch import Tensor
 from torchbilinear import _checks as checks
 from torchbilinear import metrics
 from torchbilinear._tensors import seeded
-from torchbilinear.linalg.vectors import divide, flatten, magnitude, norm, not_finite, spread
+from torchbilinear.linalg.vectors import not_finite, relative_distance, spread
 from torchbilinear.operators import Operator
 from torchbilinear.problems import Instance
-from torchbilinear.solvers import Status
+from torchbilinear.solvers import Solver, Status
 
 
 def held_out(batch: Instance, seed: int, share: float = 0.1) -> Tensor:
@@ -57,10 +57,15 @@ def errors(
         broken = not_finite(y, ndim)
         fitted = op(*found[-len(op._shapes) :])
         y = y.masked_fill(spread(broken, ndim), 0)
-        gap, y = (flatten(hidden * z, ndim) for z in (fitted - y, y))
-        values = divide(norm(gap / magnitude(y)), norm(y / magnitude(y))).squeeze(-1)
+        values = relative_distance(hidden * fitted, hidden * y, ndim)
         failed = failed | broken.squeeze(-1)
     return values.reshape(len(iterates), -1).T, failed.logical_not().flatten()
+
+
+def of_fixed_depth(solver: Solver) -> Solver:
+    if checks.instance(solver, "solver", Solver).tol != 0:
+        raise ValueError(f"solver must have fixed depth (tol=0), got tol={solver.tol}")
+    return solver
 
 
 def has_truth(batch: Instance) -> bool:

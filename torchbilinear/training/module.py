@@ -17,7 +17,13 @@ from torchbilinear.problems import Instance
 from torchbilinear.solvers import Solution, Solver
 from torchbilinear.training import board
 from torchbilinear.training.comparison import LEARNED, Comparison, Contest
-from torchbilinear.training.losses import checked_batch, errors, held_out, mean_decibels
+from torchbilinear.training.losses import (
+    checked_batch,
+    errors,
+    held_out,
+    mean_decibels,
+    of_fixed_depth,
+)
 
 
 class SolverModule(LightningModule):
@@ -50,9 +56,7 @@ class SolverModule(LightningModule):
         rivals: bool = True,
     ) -> None:
         super().__init__()
-        self.solver = checks.instance(solver, "solver", Solver)
-        if solver.tol != 0:
-            raise ValueError(f"solver must have fixed depth (tol=0), got tol={solver.tol}")
+        self.solver = of_fixed_depth(solver)
         self.loss = checks.choice(loss, "loss", ("supervised", "self_supervised"))
         self.layers = checks.choice(layers, "layers", ("last", "every", "start"))
         start = solver.init.parameters() if isinstance(solver.init, torch.nn.Module) else []
@@ -154,7 +158,9 @@ class SolverModule(LightningModule):
         validation: list[Instance],
         earlier: Comparison | None = None,
     ) -> Comparison:
-        self._contest = self._contest or Contest(self.solver, validation or batches, self.rivals)
+        # Without validation data there are no rivals, as they would be tuned on the test data.
+        rivals = self.rivals and bool(validation)
+        self._contest = self._contest or Contest(self.solver, validation or batches, rivals)
         self.comparison = comparison = self._contest.run(batches, earlier)
         for name, outcome in comparison.methods.items():
             prefix = split if name == LEARNED else f"{split} rivals/{name}"

@@ -25,41 +25,47 @@ def tuned_rivals(budget: float, sample: Instance, score: Score) -> dict[str, Riv
 
     How a rival splits the budget between its spectral start and its steps is tuned too.
     """
-    op, y = sample[:2]
-    spectral = op._nominal_h(y) is None
-    name, paper = _paper(op, spectral)
+    name, paper = _paper(sample.op, sample.op._nominal_h(sample.y) is None)
     families: dict[str, tuple[Callable[..., Solver], type, list[float]]] = {
-        name: (lambda depth, init: paper(max_iter=depth, tol=0, **init), PowerMethod, []),
+        name: (paper, PowerMethod, []),
         "best constant step": (_descent, Spectral, [-2]),
         "best step and momentum": (_descent, Spectral, [-2, 0.5]),
-        "ConjugateGradient": (
-            lambda depth, init: ConjugateGradient(depth, tol=0, **init),
-            Spectral,
-            [],
-        ),
+        "ConjugateGradient": (ConjugateGradient, Spectral, []),
     }
-    rivals = {}
-    for name, (build, start, first) in families.items():
+    rivals = {name: _tuned(*family, budget, sample, score) for name, family in families.items()}
+    return {name: rival for name, rival in rivals.items() if rival is not None}
 
-        def make(point: tuple[float, ...], build: Any = build, start: Any = start) -> Solver | None:
-            steps, *constants = point
-            if steps < 1 or (len(constants) == 2 and not 0 <= constants[1] < 1):
-                return None
-            init = {"init": start(int(steps))} if spectral else {}
-            depth = _depth(functools.partial(_with_init, build, init, constants), budget, op, y)
-            return None if depth < 0 else build(depth, init, *constants)
 
-        def value(point: tuple[float, ...], make: Any = make) -> float:
-            solver = make(point)
-            return float("inf") if solver is None else score(solver)
+def _tuned(
+    build: Callable[..., Solver],
+    start: type,
+    first: list[float],
+    budget: float,
+    sample: Instance,
+    score: Score,
+) -> Rival | None:
+    """The best of build(*constants, init=start(steps)), searched from the constants `first`."""
+    op, y = sample[:2]
+    spectral = op._nominal_h(y) is None
 
-        stride = max(1, round(budget / 16))
-        widths = [stride * spectral, 0.5, 0.2][: 1 + len(first)]
-        best = _pattern_search(value, (max(1, round(budget / 8)), *first), widths)
-        solver = make(best)
-        if solver is not None:
-            rivals[name] = Rival(solver, _summary(solver, best, spectral))
-    return rivals
+    def make(point: tuple[float, ...]) -> Solver | None:
+        steps, *constants = point
+        if steps < 1 or (len(constants) == 2 and not 0 <= constants[1] < 1):
+            return None
+        init = {"init": start(int(steps))} if spectral else {}
+        # The occasional refresh of features comes free.
+        before, after = applications(build(*constants, max_iter=1, tol=0, **init), op, y)
+        depth = int((budget - before) // (after - before))
+        return None if depth < 0 else build(*constants, max_iter=depth, tol=0, **init)
+
+    def value(point: tuple[float, ...]) -> float:
+        solver = make(point)
+        return float("inf") if solver is None else score(solver)
+
+    widths = [max(1, round(budget / 16)) * spectral, 0.5, 0.2][: 1 + len(first)]
+    best = _pattern_search(value, (max(1, round(budget / 8)), *first), widths)
+    solver = make(best)
+    return None if solver is None else Rival(solver, _summary(solver, best, spectral))
 
 
 def spectral_start(budget: float, sample: Instance) -> Solver:
@@ -82,18 +88,8 @@ def _paper(op: operators.Operator, spectral: bool) -> tuple[str, Callable[..., S
     return "SIGIBE", baselines.sigibe
 
 
-def _descent(depth: int, init: dict[str, Any], log_step: float, momentum: float = 0.0) -> Solver:
-    return GradientDescent(depth, step=2**log_step, momentum=momentum, tol=0, **init)
-
-
-def _with_init(build: Any, init: dict[str, Any], constants: list[float], depth: int) -> Solver:
-    return build(depth, init, *constants)
-
-
-def _depth(build: Callable[[int], Solver], budget: float, op: Any, y: Any) -> int:
-    """The most iterations within the budget; the occasional refresh of features comes free."""
-    start, first = applications(build(1), op, y)
-    return int((budget - start) // (first - start))
+def _descent(log_step: float, momentum: float = 0.0, **options: Any) -> Solver:
+    return GradientDescent(step=2**log_step, momentum=momentum, **options)
 
 
 def _pattern_search(

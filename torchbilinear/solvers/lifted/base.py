@@ -183,7 +183,7 @@ class LiftedSolver(Solver):
         weight = objective.regularisation.weight
         if self.alpha is not None:
             return self.alpha / objective.regularisation.unit**2
-        return weight if weight is None or "h" in objective.shapes else weight / 2
+        return weight / 2 if weight is not None and objective.op._quadratic else weight
 
     def _evened(self, objective: Objective, r: Tensor) -> Tensor:
         """The data-space preconditioner under which `bound` is measured."""
@@ -230,8 +230,7 @@ class LiftedSolver(Solver):
             lifting.actions(base.matrix, r), threshold, guesses, accuracy.clamp_min(3 * epsilon(y))
         )
         matrix = found._replace(values=(found.values - threshold).clamp_min(0))
-        used = matrix if self.thresholding.fixed else matrix.first(max(1, int(_rank(matrix).max())))
-        image, fitted = lifting.measure(used, y)
+        image, fitted = lifting.measure(self._trimmed(matrix), y)
         now, pair = Lifted(matrix, image), lifting.leading(matrix)
         if objective.op.ambiguity.swap:
             fitted = flatten(objective.op.forward(*pair), len(objective.y_shape))
@@ -253,14 +252,18 @@ class LiftedSolver(Solver):
         )
         return Point(objective.layout.pack(pair._asdict()), {}, fitted - y), memory
 
+    def _trimmed(self, w: Triplets) -> Triplets:
+        """W without the terms that are zero in every sample, unless the rank is fixed."""
+        return w if self.thresholding.fixed else w.first(max(1, int(_rank(w).max())))
+
     def _frozen(self, moved: Tensor, new: State, old: State) -> State:
         """A sample that has stopped keeps its iterate. Its step sizes keep it from overflowing."""
+        if moved.numel() == 1 and not self.thresholding.fixed and moved:
+            return new
         kept, width = old.memory, max(s.memory.now.matrix.values.shape[-1] for s in (new, old))
         now, last = (
             m.now._replace(matrix=_padded(m.now.matrix, width)) for m in (new.memory, kept)
         )
-        if moved.numel() == 1 and not self.thresholding.fixed and moved:
-            return new
         memory = new.memory._replace(
             now=where(moved, now, last),
             carried=torch.where(moved, new.memory.carried, kept.carried),
@@ -276,10 +279,7 @@ class LiftedSolver(Solver):
 
     def _finished(self, solution: Solution, state: State, problem: Problem) -> LiftedSolution:
         memory: Memory = state.memory
-        matrix = memory.now.matrix
-        matrix = (
-            matrix if self.thresholding.fixed else matrix.first(max(1, int(_rank(matrix).max())))
-        )
+        matrix = self._trimmed(memory.now.matrix)
         if self.reweight and not self.thresholding.fixed:
             matrix = memory.lifting.unweighted(matrix)
         failed = (solution.status == Status.DIVERGED).unsqueeze(-1)

@@ -39,12 +39,12 @@ class Lifting:
             scale = ()
         is_complex = {n: op._dtype_of(n, objective.y.dtype).is_complex for n in op._shapes}
         # Only if both factors can absorb a phase is the lifted matrix complex.
-        over_complex = all(is_complex.values()) and ("h" in op._shapes or op._intensities)
+        over_complex = all(is_complex.values()) and (not op._quadratic or op._intensities)
         spaces = [
             Space(
                 Groups(scale, shape),
                 metrics.get(name),
-                conjugate=over_complex and name == "x" and "h" in op._shapes,
+                conjugate=over_complex and name == "x" and not op._quadratic,
                 split=is_complex[name] and not over_complex,
             )
             for name, shape in op._shapes.items()

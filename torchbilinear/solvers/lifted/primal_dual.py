@@ -55,12 +55,11 @@ class LiftedPrimalDual(LiftedSolver):
         self.tau = None if tau is None else checks.number(tau, "tau", positive=True)
         self.sigma = None if sigma is None else checks.number(sigma, "sigma", positive=True)
         self.theta = checks.number(theta, "theta", below=1 + 1e-9)
-        weighed = self._penalised or self.alpha is not None
-        if weighed and self.noise:
+        if self._weighed and self.noise:
             raise ValueError("noise must be 0 if alpha or penalty is given")
         if not isinstance(self.loss, Poisson):
             checks.choice(self.loss, "loss, for this solver,", ("squares", "intensity", "poisson"))
-        if self.loss not in ("squares", "intensity") and not weighed:
+        if self.loss not in ("squares", "intensity") and not self._weighed:
             raise ValueError("loss='poisson' needs alpha or penalty, such as penalty=0.01")
 
     def _start(self, objective: Objective, point: Point) -> State:
@@ -86,8 +85,12 @@ class LiftedPrimalDual(LiftedSolver):
         return weights * (r - (1 - _MEAN_STEP) * mean)
 
     @property
+    def _weighed(self) -> bool:
+        return self._penalised or self.alpha is not None
+
+    @property
     def _exact(self) -> bool:
-        return not (self._penalised or self.alpha or self.noise)
+        return not (self._weighed or self.noise)
 
     def _steps(
         self, objective: Objective, memory: Memory, k: int
@@ -95,8 +98,10 @@ class LiftedPrimalDual(LiftedSolver):
         """τ, σ, the threshold and θ, in the solver's units."""
         scale = objective.regularisation.unit**2
         # With noise, W's last corrections are as small as the noise, and the dual's are not.
-        fidelity = norm(memory.now.image - objective.y) / objective.y_norm
-        share = _TAU if self._exact else (_TAU_PER_MISFIT * fidelity).clamp(1e-3, _TAU)
+        share: Tensor | float = _TAU
+        if not self._exact:
+            fidelity = norm(memory.now.image - objective.y) / objective.y_norm
+            share = (_TAU_PER_MISFIT * fidelity).clamp(1e-3, _TAU)
         tau = share * memory.size if self.tau is None else self.tau / scale
         if self.sigma is None:
             return tau, divide(1, tau * memory.bound), tau, self.theta
