@@ -97,3 +97,13 @@ def gaussian(
     single = torch.complex64 if dtype.is_complex else torch.float32
     draw = torch.randn(tuple(shape), generator=generator, dtype=single, device="cpu")
     return draw.to(device=device, dtype=dtype)
+
+
+@functools.cache
+def keep_freed_memory() -> None:
+    """Allocate and free one block of 31 MiB, which is never touched.
+
+    glibc then reuses freed blocks up to that size. Until then it hands them back to the system,
+    and a loop's temporaries spend more time in page faults than in arithmetic.
+    """
+    np.empty(31 << 20, np.uint8)

@@ -9,8 +9,8 @@ from torchbilinear.initializers import BackProjection
 from torchbilinear.linalg.vectors import divide, dot, flatten, spread
 from torchbilinear.priors import BoundedGains
 from torchbilinear.solvers.base import Options, Solver
-from torchbilinear.solvers.loop import State
 from torchbilinear.solvers.objective import Objective, Point
+from torchbilinear.solvers.state import State
 
 
 def blind_calibration(

@@ -35,6 +35,8 @@ class Spectral(Initializer):
             is "optimal" for intensities, and otherwise "plain".
     """
 
+    _find = staticmethod(lanczos)
+
     def __init__(self, iterations: int | None = None, *, weighting: Weighting = None) -> None:
         super().__init__()
         self.iterations = None if iterations is None else checks.count(iterations, "iterations")
@@ -51,10 +53,19 @@ class Spectral(Initializer):
         if op.ambiguity.swap:
             # Each of those steps costs half as much.
             return symmetric_guess(op, y, 2 * steps, weights)
-        return _fitted(op, y, _leading_pair(op, weights, op.gains(y), lanczos, steps))
+        return _fitted(op, y, _leading_pair(op, weights, op.gains(y), self._find, steps))
 
     def _weights(self, op: Operator, y: Tensor) -> Tensor:
         return weigh(self.weighting, op, y)
+
+
+class Rough(Spectral):
+    """`Spectral` from three power steps. Descent gains more from the work that this saves."""
+
+    _find = staticmethod(power_iteration)
+
+    def __init__(self) -> None:
+        super().__init__(3)
 
 
 class PowerMethod(Initializer):

@@ -6,14 +6,14 @@ from typing import Unpack
 import torch
 from torch import Tensor, nn
 
-from torchbilinear.learned.pointwise import energies, relative
+from torchbilinear.learned.pointwise import energies
 from torchbilinear.learned.steps import LearnedSolver, by_factor
-from torchbilinear.linalg.vectors import abs2
+from torchbilinear.linalg.vectors import abs2, relative
 from torchbilinear.solvers.base import Options
 from torchbilinear.solvers.conjugate_gradient import conjugate_step, fresh_memory
-from torchbilinear.solvers.loop import State
 from torchbilinear.solvers.misfit import Reweighted
 from torchbilinear.solvers.objective import Objective, Point
+from torchbilinear.solvers.state import State
 
 
 class LearnedConjugateGradient(LearnedSolver):

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor, nn
 
 from torchbilinear._tensors import gaussian, seeded
-from torchbilinear.linalg.vectors import abs2, divide, flatten, real_product, sqrt
+from torchbilinear.linalg.vectors import abs2, flatten, real_product, relative, sqrt
 from torchbilinear.operators.base import Blocks, Operator
 
 FEATURES = 6
@@ -26,11 +26,6 @@ class Pointwise(nn.Module):
                 z if i == 0 else nn.functional.silu(z), weight.to(z), bias.to(z)
             )
         return z
-
-
-def relative(power: Tensor, reference: Tensor | None = None) -> Tensor:
-    """A power (..., M) in units of its own mean, or of the reference's."""
-    return divide(power, (power if reference is None else reference).mean(-1, keepdim=True))
 
 
 def energies(core: Operator, features: Blocks, y: Tensor) -> list[Tensor]:

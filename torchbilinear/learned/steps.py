@@ -8,8 +8,8 @@ from torch import Tensor, nn
 
 from torchbilinear import _checks as checks
 from torchbilinear.solvers.base import Backward, Options, Solver
-from torchbilinear.solvers.loop import State
 from torchbilinear.solvers.objective import Objective, Point
+from torchbilinear.solvers.state import State
 
 
 class LearnedSolver(Solver):

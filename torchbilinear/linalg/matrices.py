@@ -8,10 +8,12 @@ import torch
 from torch import Tensor, nn
 
 from torchbilinear import _checks as checks
-from torchbilinear._checks import Shape
 from torchbilinear._tensors import Array, as_data, as_tensor, common_dtype, in_precision
 from torchbilinear.linalg.maps import LinearMap
 from torchbilinear.linalg.vectors import abs2, at_least, flatten, unflatten
+
+_SHARED_BY_THREADS = 2**19
+"""The entries of a matrix from which its product with one vector is worth splitting."""
 
 
 class Matrix(LinearMap):
@@ -33,21 +35,21 @@ class Matrix(LinearMap):
         checks.require_finite(matrix, name)
         super().__init__(matrix.shape[-1], matrix.shape[-out_ndim - 1 : -1])
         self._register("matrix", matrix, out_ndim + 1)
-
-    @property
-    def _row_shape(self) -> Shape:
-        return self.out_shape[len(self.in_shape) - 1 :]
+        self._row_shape = self.out_shape
 
     def _rows(self) -> Tensor:
-        return self.matrix.flatten(-len(self._row_shape) - 1, -2)
+        ndim = len(self._row_shape)
+        return self.matrix if ndim == 1 else self.matrix.flatten(-ndim - 1, -2)
 
     def forward(self, x: Tensor) -> Tensor:
         return unflatten(multiply(x, self._rows().mT), self._row_shape)
 
     def adjoint(self, y: Tensor) -> Tensor:
+        y, rows = flatten(y, len(self._row_shape)), self._rows()
+        if not rows.is_complex():
+            return multiply(y, rows)
         # Conjugating the two vectors spares a conjugated copy of the matrix.
-        y = flatten(y, len(self._row_shape))
-        return multiply(y.conj(), self._rows()).conj().resolve_conj()
+        return multiply(y.conj().resolve_conj(), rows).conj().resolve_conj()
 
     def gains(self, like: Tensor) -> Tensor:
         # In blocks of rows, so that a matrix that fills the memory needs no second copy.
@@ -62,7 +64,7 @@ class BlockDiagonal(Matrix):
 
     def __init__(self, blocks: Array, *, name: str = "blocks") -> None:
         super().__init__(blocks, 2, name=name)
-        self.in_shape = (self.out_shape[0], *self.in_shape)
+        self.in_shape, self._row_shape = (self.out_shape[0], *self.in_shape), self.out_shape[1:]
 
 
 def multiply(x: Tensor, matrix: Tensor) -> Tensor:
@@ -73,11 +75,23 @@ def multiply(x: Tensor, matrix: Tensor) -> Tensor:
         if x.dtype != matrix.dtype:
             return torch.complex(*multiply(_parts(x, matrix.ndim - 1), matrix))
     if matrix.ndim == 2:
-        return x @ matrix
+        is_large = matrix.numel() >= _SHARED_BY_THREADS and matrix.is_cpu
+        return _in_parts(x, matrix) if is_large and x.numel() == len(matrix) else x @ matrix
     if x.shape[:-1] == matrix.shape[:-2]:
         # A row vector on the left is several times faster on a CPU than a column on the right.
         return (x.unsqueeze(-2) @ matrix).squeeze(-2)
     return torch.einsum("...n,...nm->...m", x, matrix)
+
+
+def _in_parts(x: Tensor, matrix: Tensor) -> Tensor:
+    """One vector times a matrix, as a batch of products: BLAS may give one product one thread."""
+    by_rows = matrix.stride(0) > matrix.stride(1)
+    parts = math.gcd(matrix.shape[0 if by_rows else 1], torch.get_num_threads())
+    if by_rows:
+        product = (x.reshape(parts, 1, -1) @ matrix.unflatten(0, (parts, -1))).sum(0)
+    else:
+        product = x.reshape(1, 1, -1).expand(parts, 1, -1) @ matrix.mT.unflatten(0, (parts, -1)).mT
+    return product.reshape((*x.shape[:-1], -1))
 
 
 def _parts(x: Tensor, ndim: int) -> Tensor:

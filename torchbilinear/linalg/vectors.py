@@ -15,6 +15,8 @@ from torchbilinear._checks import Shape, has_values
 
 def flatten(z: Tensor, ndim: int) -> Tensor:
     """Merge the last `ndim` dimensions into one."""
+    if ndim == 1:
+        return z
     return z.flatten(-ndim) if ndim else z.unsqueeze(-1)
 
 
@@ -46,9 +48,9 @@ def like_vector(parts: Tensor, z: Tensor) -> Tensor:
 
 def dot(a: Tensor, b: Tensor) -> Tensor:
     """Re⟨a, b⟩."""
-    if a.is_complex() != b.is_complex():
-        a, b = a.real, b.real
-    return (as_real(a) * as_real(b)).sum(-1, keepdim=True)
+    if a.is_complex() or b.is_complex():
+        a, b = (as_real(a), as_real(b)) if a.is_complex() == b.is_complex() else (a.real, b.real)
+    return (a * b).sum(-1, keepdim=True)
 
 
 def inner(a: Tensor, b: Tensor) -> Tensor:
@@ -63,23 +65,35 @@ def abs2(z: Tensor) -> Tensor:
 
 def real_product(a: Tensor, b: Tensor) -> Tensor:
     """Re(ā·b) entry by entry."""
+    if not (a.is_complex() or b.is_complex()):
+        return a * b
     product = a.real * b.real
     return product.addcmul(a.imag, b.imag) if a.is_complex() and b.is_complex() else product
 
 
 def divide(a: Tensor | float, b: Tensor) -> Tensor:
     """a / b for b > 0, and 0 where b is zero or negative."""
-    return a / b.masked_fill(b <= 0, math.inf)
+    return a / torch.threshold(b, 0, math.inf)
+
+
+def relative(power: Tensor, reference: Tensor | None = None) -> Tensor:
+    """A power (..., M) in units of its own mean, or of the reference's."""
+    return divide(power, (power if reference is None else reference).mean(-1, keepdim=True))
 
 
 def sqrt(a: Tensor) -> Tensor:
     """√a for a > 0, and 0 where a is zero or negative."""
+    if not a.requires_grad:
+        return a.relu().sqrt()
     zero = a <= 0
     return a.masked_fill(zero, 1).sqrt().masked_fill(zero, 0)
 
 
 def norm(z: Tensor) -> Tensor:
-    return sqrt(dot(z, z))
+    # torch's norm is one pass, but over a long vector it is serial and gathers rounding errors.
+    if z.requires_grad or z.shape[-1] > 2**14:
+        return sqrt(dot(z, z))
+    return torch.linalg.vector_norm(as_real(z), dim=-1, keepdim=True)
 
 
 def unit(z: Tensor) -> Tensor:

@@ -115,8 +115,13 @@ class Operator(TensorModule):
         """An inner product for x under which all its entries act equally on y, if they differ."""
         return None
 
+    @property
+    def _pointwise(self) -> bool:
+        """Whether each measurement is the product of one entry of h and one of x."""
+        return False
+
     def _energies(self, blocks: Blocks) -> tuple[Tensor, Tensor] | None:
-        """|h|² and |x|² at each measurement, if each measurement is one entry's product."""
+        """|h|² and |x|² at each measurement, if the operator is `_pointwise`."""
         return None
 
     @property

@@ -59,7 +59,7 @@ class _Elementwise(BilinearOperator):
 
     def __init__(self, h_shape: Shape, x_shape: Shape, mix: LinearMap) -> None:
         super().__init__(h_shape, x_shape)
-        self.mix = mix
+        self.mix, self._shape = mix, mix.in_shape
 
     @property
     def y_shape(self) -> Shape:
@@ -67,16 +67,16 @@ class _Elementwise(BilinearOperator):
 
     def _align(self, z: Tensor, shape: Shape) -> Tensor:
         """Give z as many dimensions a sample as the product has, behind its batch dimensions."""
-        for _ in range(len(self.mix.in_shape) - len(shape)):
+        for _ in range(len(self._shape) - len(shape)):
             z = z.unsqueeze(-len(shape) - 1)
         return z
 
     def _reduce(self, z: Tensor, shape: Shape) -> Tensor:
         """The adjoint of broadcasting a factor of this shape."""
-        if shape == self.mix.in_shape:
+        if shape == self._shape:
             return z
-        batch = z.shape[: z.ndim - len(self.mix.in_shape)]
-        padding = (1,) * (len(self.mix.in_shape) - len(shape))
+        batch = z.shape[: z.ndim - len(self._shape)]
+        padding = (1,) * (len(self._shape) - len(shape))
         return z.sum_to_size(*batch, *padding, *shape).reshape((*batch, *shape))
 
     def _product(self, h: Tensor, x: Tensor) -> Tensor:
@@ -86,11 +86,17 @@ class _Elementwise(BilinearOperator):
         return self.mix.forward(self._product(h, x))
 
     def _differential(self, blocks: Blocks, shifts: Blocks) -> Tensor:
-        first, *rest = (self._product(**blocks | {name: d}) for name, d in shifts.items())
-        return self.mix.forward(sum(rest, first))
+        if len(shifts) == 1:
+            return self.forward(**blocks | shifts)
+        h, dx = self._align(blocks["h"], self.h_shape), self._align(shifts["x"], self.x_shape)
+        return self.mix.forward(torch.addcmul(self._product(shifts["h"], blocks["x"]), h, dx))
+
+    @property
+    def _pointwise(self) -> bool:
+        return isinstance(self.mix, Identity)
 
     def _energies(self, blocks: Blocks) -> tuple[Tensor, Tensor] | None:
-        if not isinstance(self.mix, Identity):
+        if not self._pointwise:
             return None
         h, x = torch.broadcast_tensors(
             *(self._align(abs2(blocks[n]), self._shapes[n]) for n in "hx")

@@ -4,8 +4,8 @@ from typing import Unpack
 
 from torchbilinear.solvers.base import Options
 from torchbilinear.solvers.linearised import LinearisedSolver
-from torchbilinear.solvers.loop import State
 from torchbilinear.solvers.objective import Objective
+from torchbilinear.solvers.state import State
 
 
 class AlternatingLeastSquares(LinearisedSolver):

@@ -7,7 +7,6 @@ import torch
 from torch import Tensor
 
 from torchbilinear.linalg.vectors import spread
-from torchbilinear.operators.data import select
 from torchbilinear.solvers.inputs import Inputs
 from torchbilinear.solvers.solution import Callback, Iterate, Solution
 
@@ -19,10 +18,10 @@ class Subset:
     """
 
     def __init__(self, inputs: Inputs, wanted: Tensor) -> None:
-        op = select(inputs.op, wanted)
-        self.wanted, self._chosen = wanted, wanted.new_ones(()) if op is None else wanted
-        self.inputs = Inputs(
-            op or inputs.op, self.take(inputs.y), {}, self.take(inputs.invalid), inputs.single
+        cut = inputs.select(wanted)
+        self.wanted, self._chosen = wanted, wanted.new_ones(()) if cut is None else wanted
+        self.inputs = cut or Inputs(
+            inputs.op, self.take(inputs.y), {}, self.take(inputs.invalid), inputs.single
         )
 
     def take(self, whole: Tensor) -> Tensor:

@@ -14,14 +14,15 @@ from torchbilinear.linalg.vectors import epsilon
 from torchbilinear.operators.base import Curvature, Operator
 from torchbilinear.solvers import schedules
 from torchbilinear.solvers.inputs import Init, Inputs, read_inputs, warn_if_underdetermined
-from torchbilinear.solvers.loop import State, run, where
+from torchbilinear.solvers.loop import run
 from torchbilinear.solvers.misfit import LossName, checked_loss, resolved
-from torchbilinear.solvers.monitor import Stopping
+from torchbilinear.solvers.monitor import Pace, Stopping
 from torchbilinear.solvers.objective import Objective, Point
 from torchbilinear.solvers.problem import Problem
 from torchbilinear.solvers.regularisation import Prior
 from torchbilinear.solvers.reporting import reporting
 from torchbilinear.solvers.solution import Callback, Solution
+from torchbilinear.solvers.state import State, where
 
 Backward = Literal["unrolled", "checkpoint", "implicit"]
 
@@ -129,7 +130,7 @@ class Solver(Recorded):
         if op._quadratic and any(z is not None for z in (self.fixed, self.metric_h, self.prior_h)):
             raise ValueError("fixed, metric_h and prior_h must be None for a quadratic operator")
         if not (
-            self._penalised
+            self._has_penalty
             or self._per_factor("prior")
             or (self._convex and self._per_factor("metric"))
         ):
@@ -154,6 +155,10 @@ class Solver(Recorded):
     #: Whether the method minimises something of its own, so that its last iterate is its best.
     _convex = False
 
+    def _separable(self, state: State) -> bool:
+        """Whether samples can be cut from this state, as all its tensors start with the batch."""
+        return not (self._convex or self._per_factor("prior") or self._per_factor("metric"))
+
     #: A method's own rule for the curvature, as a function of the operator and y (..., M).
     _curvature: Callable[[Operator, Tensor], Curvature] | None = None
 
@@ -164,7 +169,7 @@ class Solver(Recorded):
         backward: Backward,
         callback: Callback | None,
         budget: Tensor | int | None = None,
-        hasty: bool = False,
+        pace: Pace | None = None,
     ) -> Solution:
         with full_precision(inputs.y.device):
             problem = Problem(
@@ -176,10 +181,10 @@ class Solver(Recorded):
                 loss=resolved(self.loss, inputs.op),
                 curvature=self._curvature,
             )
-            stopping = self._stopping(inputs, self.max_iter if budget is None else budget, hasty)
+            stopping = self._stopping(inputs, self.max_iter if budget is None else budget, pace)
             return run(self, problem, lambda: inputs.start(init), stopping, backward, callback)
 
-    def _stopping(self, inputs: Inputs, budget: int | Tensor, hasty: bool) -> Stopping:
+    def _stopping(self, inputs: Inputs, budget: int | Tensor, pace: Pace | None) -> Stopping:
         tol = aim = self.tol
         if tol is None or aim is None:
             # Data in mixed precision are solved in double, but owe no more than single allows.
@@ -189,11 +194,19 @@ class Solver(Recorded):
         # The margin covers the drift of the carried residual from the true one.
         target = aim - min(aim / 2, 8 * epsilon(inputs.y))
         thorough = self.tol is None and self.patience is not None and not self._convex
-        return Stopping(tol, target, self.patience if tol else None, budget, thorough, hasty)
+        return Stopping(tol, target, self.patience if tol else None, budget, thorough, pace)
+
+    def _penalty(self, k: int) -> float | Tensor:
+        return schedules.at(self.penalty, k)
+
+    @property
+    def _has_penalty(self) -> bool:
+        return not isinstance(self.penalty, float) or self.penalty > 0
 
     @property
     def _penalised(self) -> bool:
-        return not isinstance(self.penalty, float) or self.penalty > 0
+        """Whether any step has a penalty, be it the method's own."""
+        return self._has_penalty
 
     def _per_factor(self, kind: str) -> dict[str, Any]:
         given = {name: getattr(self, f"{kind}_{name}") for name in "hx"}

@@ -7,8 +7,11 @@ from torch import Tensor
 
 from torchbilinear.linalg.vectors import divide, dot
 from torchbilinear.solvers.base import Options, Solver
-from torchbilinear.solvers.loop import State
 from torchbilinear.solvers.objective import Objective, Point
+from torchbilinear.solvers.state import State
+
+Memory = tuple[Tensor, Tensor, Tensor]
+"""The last direction, the gradient and ⟨p, g⟩."""
 
 
 class ConjugateGradient(Solver):
@@ -29,8 +32,7 @@ class ConjugateGradient(Solver):
         return conjugate_step(objective, state)
 
 
-def fresh_memory(point: Point) -> tuple[Tensor, Tensor, Tensor]:
-    """The direction, the gradient and ⟨p, g⟩ before the first step."""
+def fresh_memory(point: Point) -> Memory:
     zero = torch.zeros_like(point.z)
     return zero, zero, dot(zero, zero)
 
@@ -43,14 +45,21 @@ def conjugate_step(
     stretch: Tensor | None = None,
 ) -> State:
     """One iteration. The optional arguments are factors on p, on β and on the step."""
-    point, (direction, old_gradient, old_energy) = state
+    point = state.point
     gradient = objective.gradient(point)
     preconditioned = objective.preconditioner(point)(gradient)
     preconditioned = preconditioned if scale is None else scale * preconditioned
-    energy = dot(preconditioned, gradient)
-    beta = divide(energy - dot(preconditioned, old_gradient), old_energy).clamp_min(0)
-    direction = torch.addcmul(
-        -preconditioned, beta if inertia is None else inertia * beta, direction
-    )
+    direction, *_ = memory = conjugate(gradient, preconditioned, state.memory, inertia)
     point = objective.line_search(point, direction, dot(gradient, direction), stretch=stretch)
-    return State(point, (direction, gradient, energy))
+    return State(point, memory)
+
+
+def conjugate(
+    gradient: Tensor, preconditioned: Tensor, memory: Memory, inertia: Tensor | None = None
+) -> Memory:
+    """The next direction, with what the one after it needs."""
+    direction, old_gradient, old_energy = memory
+    energy = dot(preconditioned, gradient)
+    beta = divide(energy - dot(preconditioned, old_gradient), old_energy).relu()
+    beta = beta if inertia is None else inertia * beta
+    return torch.addcmul(-preconditioned, beta, direction), gradient, energy

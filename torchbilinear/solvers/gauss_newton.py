@@ -6,8 +6,8 @@ from torchbilinear import _checks as checks
 from torchbilinear.linalg.vectors import norm
 from torchbilinear.solvers.base import Options
 from torchbilinear.solvers.linearised import LinearisedSolver
-from torchbilinear.solvers.loop import State
 from torchbilinear.solvers.objective import Objective
+from torchbilinear.solvers.state import State
 
 
 class GaussNewton(LinearisedSolver):

@@ -8,8 +8,8 @@ from torchbilinear import _checks as checks
 from torchbilinear.linalg.vectors import dot
 from torchbilinear.solvers import schedules
 from torchbilinear.solvers.base import Options, Solver
-from torchbilinear.solvers.loop import State
 from torchbilinear.solvers.objective import Objective, Point
+from torchbilinear.solvers.state import State
 
 
 class GradientDescent(Solver):
@@ -42,6 +42,12 @@ class GradientDescent(Solver):
 
     def _start(self, objective: Objective, point: Point) -> State:
         return State(point, (torch.zeros_like(point.z),))
+
+    def _separable(self, state: State) -> bool:
+        # A user's schedule may give each sample a value of its own.
+        rules = (rule for rule in (self.step, self.momentum) if callable(rule))
+        shipped = all(isinstance(rule, schedules.Ramp | schedules.Geometric) for rule in rules)
+        return shipped and super()._separable(state)
 
     def _step(self, objective: Objective, state: State, k: int) -> State:
         point, (velocity,) = state

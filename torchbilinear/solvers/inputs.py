@@ -15,7 +15,7 @@ from torchbilinear.initializers.base import Initializer
 from torchbilinear.linalg.module import tensors
 from torchbilinear.linalg.vectors import flatten, nonzero_count, not_finite, spread, sqrt
 from torchbilinear.operators.base import Blocks, Operator
-from torchbilinear.operators.data import checked_data, prepare, unknowns_of
+from torchbilinear.operators.data import checked_data, prepare, select, unknowns_of
 from torchbilinear.operators.probing import conjugated
 from torchbilinear.operators.weighted import weighted
 from torchbilinear.solvers.solution import Solution
@@ -55,14 +55,23 @@ class Inputs:
             self.y.new_zeros(shape, dtype=dtype) if value is None else value.to(dtype).expand(shape)
         )
 
+    def select(self, chosen: Tensor) -> "Inputs | None":
+        """The `chosen` samples (...) as a batch (n,), or None if the operator cannot be cut."""
+        if (op := select(self.op, chosen)) is None:
+            return None
+        given = {name: self.factor(name, z)[chosen] for name, z in self.given.items()}
+        return Inputs(op, self.y[chosen], given, self.invalid[chosen], self.single)
 
-def read_inputs(op: Any, y: Any, init: Init, weights: Array | None, *, strict: bool) -> Inputs:
+
+def read_inputs(
+    op: Any, y: Any, init: Init | None, weights: Array | None, *, strict: bool
+) -> Inputs:
     """`strict` raises on values that are not finite, which takes a read from the device."""
     y = checked_data(op, y)
     single = any(is_inexact(t) and t.dtype.to_real() == torch.float32 for t in (y, *tensors(op)))
     if callable(init) or isinstance(init, str):
         checks.function(init, "init, if not a pair (h, x) or a Solution,")
-    given = {} if callable(init) else _checked_factors(op, init, y.device, "init")
+    given = {} if init is None or callable(init) else _checked_factors(op, init, y.device, "init")
     named = {"y": y} | {f"init's {name}": z for name, z in given.items()}
     batches = {"y": checks.batch_of(y, op.y_shape, "y"), "op": op.batch_shape}
     batches |= {f"init's {n}": checks.batch_of(z, op._shapes[n], n) for n, z in given.items()}

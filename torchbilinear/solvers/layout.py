@@ -20,7 +20,7 @@ class Layout:
     def __init__(self, shapes: Mapping[str, Shape], real: Collection[str]) -> None:
         self.shapes, self.real = dict(shapes), real
         self.names = tuple(shapes)
-        self._sizes = [math.prod(shape) for shape in shapes.values()]
+        self.sizes = [math.prod(shape) for shape in shapes.values()]
 
     def pack(self, blocks: Blocks) -> Tensor:
         """Blocks that are left out count as zero."""
@@ -32,12 +32,12 @@ class Layout:
         like = next(iter(flat.values()))
         parts = [
             flat[name] if name in flat else like.new_zeros((*like.shape[:-1], size))
-            for name, size in zip(self.names, self._sizes, strict=True)
+            for name, size in zip(self.names, self.sizes, strict=True)
         ]
         return parts[0] if len(parts) == 1 else torch.cat(parts, -1)
 
     def unpack(self, vector: Tensor) -> Blocks:
-        parts = vector.split_with_sizes(self._sizes, -1)
+        parts = vector.split_with_sizes(self.sizes, -1)
         return {
             name: unflatten(part.real if name in self.real else part, shape)
             for (name, shape), part in zip(self.shapes.items(), parts, strict=True)

@@ -3,20 +3,21 @@
 import contextlib
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol
+from typing import Protocol
 
 import torch
 from torch import Tensor
 
-from torchbilinear._checks import has_values
+from torchbilinear._tensors import keep_freed_memory
 from torchbilinear.linalg.vectors import norm
 from torchbilinear.operators.base import Blocks
-from torchbilinear.solvers import schedules
 from torchbilinear.solvers.implicit import with_implicit_gradient
 from torchbilinear.solvers.monitor import Monitor, Stopping, stall_tolerance
 from torchbilinear.solvers.objective import Objective, Point
 from torchbilinear.solvers.problem import Problem
+from torchbilinear.solvers.remaining import Remaining
 from torchbilinear.solvers.solution import Callback, Iterate, Solution
+from torchbilinear.solvers.state import State
 
 _REFRESH = 25
 """Steps after which carried features are recomputed, before their rounding errors add up."""
@@ -25,23 +26,19 @@ _LEAST_IMPLICIT_STEPS, _MOST_IMPLICIT_STEPS = 100, 2000
 """The backward solve of a short run: all its steps at fixed depth, and its limit otherwise."""
 
 
-class State(NamedTuple):
-    """The iterate, and the per-sample tensors (..., k) that a method remembers."""
-
-    point: Point
-    memory: Any = ()
-
-
 class Method(Protocol):
     max_iter: int
-    penalty: schedules.Schedule
     _convex: bool
+
+    def _penalty(self, k: int) -> float | Tensor: ...
 
     def _start(self, objective: Objective, point: Point) -> State: ...
 
     def _step(self, objective: Objective, state: State, k: int) -> State: ...
 
     def _frozen(self, moved: Tensor, new: State, old: State) -> State: ...
+
+    def _separable(self, state: State) -> bool: ...
 
     def _finished(self, solution: Solution, state: State, problem: Problem) -> Solution: ...
 
@@ -56,6 +53,7 @@ def run(
 ) -> Solution:
     """Iterate `method` from `start()` until every sample has stopped."""
     with torch.no_grad() if backward == "implicit" else contextlib.nullcontext():
+        keep_freed_memory()
         point = problem.first_point(start())
         monitor, state = _iterate(method, problem, point, stopping, backward, callback)
     objective = problem.penalised(_final_penalty(method))
@@ -86,27 +84,32 @@ def _iterate(
     residual = problem.objective.relative_residual(point)
     monitor = Monitor(point.z, residual, problem.invalid, stopping)
     state = method._start(problem.objective, point)
-    advance: Callable[..., State] = functools.partial(_advance, method, problem)
+    advance: Callable[..., State] = functools.partial(_advance, method)
     if backward == "checkpoint" and torch.is_grad_enabled():
         from torch.utils.checkpoint import checkpoint
 
         advance = functools.partial(checkpoint, advance, use_reentrant=False)
-    adaptive = stopping.tol > 0 and has_values(residual)
+    remaining = Remaining(problem)
     for k in range(method.max_iter + 1):
         if callback is not None:
             callback(Iterate(k, *problem.factors(monitor.z), monitor.residual.squeeze(-1)))
-        if k == method.max_iter or (adaptive and not monitor.running.any()):
+        if k == method.max_iter or monitor.active == 0:
             break
-        new = advance(state, k)
-        residual = problem.objective.relative_residual(new.point)
-        may_stall = adaptive and _penalty_has_settled(method, k, residual)
-        moved = monitor.update(new.point.z, residual, may_stall=may_stall)
+        if k and remaining.worth_cutting(monitor.active, state) and method._separable(state):
+            state = remaining.cut(monitor.running, state)
+        new = advance(remaining.problem, state, k)
+        residual = remaining.problem.objective.relative_residual(new.point)
+        moved = monitor.update(
+            remaining.placed(new.point.z, monitor.z),
+            remaining.placed(residual, monitor.residual),
+            may_stall=monitor.active is not None and _penalty_has_settled(method, k, residual),
+        )
         state = method._frozen(moved, new, state)
     return monitor, state
 
 
 def _advance(method: Method, problem: Problem, state: State, k: int) -> State:
-    objective = problem.penalised(schedules.at(method.penalty, k))
+    objective = problem.penalised(method._penalty(k))
     state = method._step(objective, state, k)
     if objective.regularisation.priors:
         z = objective.regularisation.apply_priors(state.point.z, k + 1)
@@ -117,27 +120,12 @@ def _advance(method: Method, problem: Problem, state: State, k: int) -> State:
 
 
 def _final_penalty(method: Method) -> float | Tensor:
-    return schedules.at(method.penalty, max(method.max_iter - 1, 0))
+    return method._penalty(max(method.max_iter - 1, 0))
 
 
 def _penalty_has_settled(method: Method, k: int, residual: Tensor) -> bool:
-    if not callable(method.penalty):
-        return True
-    gap = torch.as_tensor(method.penalty(k) - _final_penalty(method))
-    return bool(gap.abs() <= stall_tolerance(residual))
-
-
-def where(chosen: Tensor, new: Any, old: Any) -> Any:
-    """`torch.where` for each sample, through the tuples and dicts of a state."""
-    if isinstance(new, Tensor):
-        extra = new.ndim - chosen.ndim + 1
-        return torch.where(chosen.reshape((*chosen.shape[:-1], *[1] * extra)), new, old)
-    if isinstance(new, bool):
-        return new
-    if isinstance(new, dict):
-        return {name: where(chosen, new[name], old[name]) for name in new}
-    parts = [where(chosen, *pair) for pair in zip(new, old, strict=True)]
-    return type(new)(*parts) if hasattr(new, "_fields") else tuple(parts)
+    gap, tolerance = method._penalty(k) - _final_penalty(method), stall_tolerance(residual)
+    return bool(-tolerance <= gap <= tolerance)
 
 
 def _solution(problem: Problem, monitor: Monitor, z: Tensor, is_last: Tensor) -> Solution:

@@ -1,10 +1,12 @@
 """Per-sample stopping, history and the best iterate."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from torchbilinear._checks import has_values
 from torchbilinear.linalg.vectors import epsilon, not_finite
 from torchbilinear.solvers.solution import Status
 
@@ -18,8 +20,12 @@ _SLACK = 1.001
 _QUICK, _DEEPEST = 50, 10
 """After k steps a thorough target is lower by the factor k/_QUICK, but at most by _DEEPEST."""
 
-_LAP, _PACE = 100, 0.7
-"""A sample crawls unless its residual shrinks by this factor over this many steps."""
+
+class Pace(NamedTuple):
+    """A sample crawls unless its residual shrinks by `factor` over `steps` steps."""
+
+    steps: int
+    factor: float
 
 
 @dataclass(frozen=True)
@@ -33,7 +39,7 @@ class Stopping:
         budget: The most steps, for all samples or for each (..., 1).
         thorough: Whether the target sinks as the steps add up. Slow convergence is the sign of an
             ill-conditioned problem, whose error is a larger multiple of its residual.
-        hasty: Whether to give up on a sample that crawls.
+        pace: Gives up on a sample that crawls; None for never.
     """
 
     tol: float
@@ -41,7 +47,7 @@ class Stopping:
     patience: int | None
     budget: int | Tensor
     thorough: bool
-    hasty: bool
+    pace: Pace | None
 
 
 def stall_tolerance(residual: Tensor) -> float:
@@ -50,7 +56,10 @@ def stall_tolerance(residual: Tensor) -> float:
 
 
 class Monitor:
-    """Follows a run without reading from the device. All its flags have shape (..., 1)."""
+    """Follows a run. All its flags have shape (..., 1).
+
+    `active` counts the running samples. At fixed depth it is None, and nothing is read back.
+    """
 
     def __init__(self, z: Tensor, residual: Tensor, invalid: Tensor, stopping: Stopping) -> None:
         self.stopping, self.history = stopping, [residual]
@@ -62,28 +71,52 @@ class Monitor:
         self._anchor, self._anchored_at = residual, self.iterations
         self._settled_for = 0
         self._ceiling = _BLOW_UP * residual.clamp_min(1)
+        self.active = int(self.running.sum()) if stopping.tol and has_values(residual) else None
+        budget = stopping.budget
+        self._least_budget = int(budget.min()) if self.active and isinstance(budget, Tensor) else 0
 
     def update(self, z: Tensor, residual: Tensor, *, may_stall: bool) -> Tensor:
         """Record a step, and return which samples it moved. The others stay frozen."""
+        stopping, steps = self.stopping, len(self.history)
+        depth = min(max(steps / _QUICK, 1), _DEEPEST) if stopping.thorough else 1
+        target, pace = stopping.target / depth, stopping.pace
+        self._settled_for = self._settled_for + 1 if may_stall else 0
+        lap = pace and self._settled_for and self._settled_for % pace.steps == 0
+        spent = isinstance(stopping.budget, Tensor) and steps >= self._least_budget
+        self.iterations = self.iterations + self.running
+        if not (lap or spent) and self._all_improve(residual, target):
+            # The usual step. For a small problem, the masks below cost as much as the method.
+            self.z = self._best = z
+            self.residual = self._least = self._anchor = residual
+            self._anchored_at = self.iterations
+            self.history.append(residual)
+            return self.running
         moved = self.running & (residual <= self._ceiling)
         self.diverged = self.diverged | (self.running ^ moved)
-        self.iterations = self.iterations + self.running
         self.z = torch.where(moved, z, self.z)
         self.residual = torch.where(moved, residual, self.residual)
         self.history.append(self.residual)
         self._best = torch.where(self.residual < self._least, self.z, self._best)
         self._least = torch.minimum(self._least, self.residual)
-        steps = len(self.history) - 1
-        depth = min(max(steps / _QUICK, 1), _DEEPEST) if self.stopping.thorough else 1
-        self.running = moved & (self.residual > self.stopping.target / depth)
-        self._settled_for = self._settled_for + 1 if may_stall else 0
-        if self.stopping.hasty and self._settled_for and self._settled_for % _LAP == 0:
-            self.running = self.running & (self.residual < _PACE * self.history[-_LAP - 1])
-        if self.stopping.patience is not None:
-            self._watch_for_stall(self.stopping.patience, may_stall)
-        if isinstance(self.stopping.budget, Tensor):
-            self.running = self.running & (self.iterations < self.stopping.budget)
+        self.running = moved & (self.residual > target)
+        if pace and lap:
+            earlier = self.history[-pace.steps - 1]
+            self.running = self.running & (self.residual < pace.factor * earlier)
+        if stopping.patience is not None:
+            self._watch_for_stall(stopping.patience, may_stall)
+        if spent:
+            self.running = self.running & (self.iterations < stopping.budget)
+        if self.active is not None:
+            self.active = int(self.running.sum())
         return moved
+
+    def _all_improve(self, residual: Tensor, target: float) -> bool:
+        """Whether every sample runs, is clearly better than ever, and is not there yet."""
+        if self.active != residual.numel():
+            return False
+        share, rounding = 1 - 2 * stall_tolerance(residual), 2 * epsilon(residual)
+        pairs = zip(residual.flatten().tolist(), self._least.flatten().tolist(), strict=True)
+        return all(_SLACK * target < new < share * least - rounding for new, least in pairs)
 
     def _watch_for_stall(self, patience: int, may_stall: bool) -> None:
         # A change either way is progress: under a prior or momentum the residual may well rise.

@@ -8,7 +8,17 @@ import torch
 from torch import Tensor
 
 from torchbilinear.linalg.maps import LinearMap
-from torchbilinear.linalg.vectors import divide, dot, epsilon, flatten, spread, unflatten
+from torchbilinear.linalg.vectors import (
+    as_real,
+    divide,
+    dot,
+    epsilon,
+    flatten,
+    like_vector,
+    norm,
+    spread,
+    unflatten,
+)
 from torchbilinear.operators.base import Blocks, Curvature, Inverse, Operator
 from torchbilinear.solvers.layout import Layout
 from torchbilinear.solvers.misfit import Misfit, Reweighted
@@ -65,8 +75,9 @@ class Objective:
         return point._replace(z=z) if self.regularisation.priors else self.evaluate(z)
 
     def relative_residual(self, point: Point) -> Tensor:
-        residual = point.residual.detach()
-        return dot(residual, residual).sqrt() / self.y_norm.detach()
+        if point.residual.requires_grad:
+            return norm(point.residual.detach()) / self.y_norm.detach()
+        return norm(point.residual) / self.y_norm
 
     def smooth_gradient(self, point: Point, moving: Collection[str] | None = None) -> Tensor:
         """Jᴴr plus the penalty's gradient."""
@@ -98,6 +109,13 @@ class Objective:
         """(JᴴJ + λH)·direction."""
         change = self._weighted(point, self._first_order(point, self._embed(direction, moving)))
         return self._add_penalty(self._pull_back(point, change, moving), direction)
+
+    def jacobian(self, point: Point) -> Tensor:
+        """Jᵀ (..., n, M) as a real matrix, in which complex entries count twice."""
+        z = as_real(point.z)
+        eye = torch.eye(z.shape[-1], dtype=z.dtype, device=z.device)
+        directions = like_vector(eye.view(len(eye), *[1] * (z.ndim - 1), -1), point.z)
+        return as_real(self._first_order(point, self._embed(directions))).movedim(0, -2)
 
     def line_search(
         self,
@@ -133,12 +151,23 @@ class Objective:
             t = t * stretch
         if v is not None:
             u = torch.addcmul(u, t, v)
-        moved = {
+        z, residual = torch.addcmul(point.z, t, direction), torch.addcmul(point.residual, t, u)
+        return Point(z, self._carried(point, t, shifts), residual, carried=True)
+
+    def linear_search(self, point: Point, direction: Tensor, slope: Tensor) -> Point:
+        """The minimum along `direction` for the residual r + t·u: cheap, but it may overshoot."""
+        shifts = self._embed(direction)
+        u = self._first_order(point, shifts)
+        t = divide(-slope, dot(u, self._weighted(point, u)))
+        features = self._carried(point, t, shifts)
+        residual = self._measure(self.fixed_features | features) - self.y
+        return Point(torch.addcmul(point.z, t, direction), features, residual, carried=True)
+
+    def _carried(self, point: Point, t: Tensor, shifts: Blocks) -> Blocks:
+        return point.features | {
             name: torch.addcmul(point.features[name], spread(t, len(self.maps[name].out_shape)), d)
             for name, d in shifts.items()
         }
-        z, residual = torch.addcmul(point.z, t, direction), torch.addcmul(point.residual, t, u)
-        return Point(z, point.features | moved, residual, carried=True)
 
     def _embed(self, z: Tensor, moving: Collection[str] | None = None) -> Blocks:
         blocks = self.layout.unpack(z)

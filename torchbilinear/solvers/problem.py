@@ -1,6 +1,7 @@
 """A solver call in the solver's own units, in which every sample's data are of order one."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 
 import torch
@@ -38,6 +39,16 @@ class Problem:
         curvature: Callable[[Operator, Tensor], Curvature] | None,
     ) -> None:
         self.inputs, op = inputs, inputs.op
+        #: The same problem for other inputs.
+        self.like = functools.partial(
+            Problem,
+            fixed=fixed,
+            metrics=metrics,
+            priors=priors,
+            penalised=penalised,
+            loss=loss,
+            curvature=curvature,
+        )
         for name, metric in metrics.items():
             if metric.shape != op._shapes[name]:
                 raise ValueError(

@@ -6,26 +6,37 @@ from collections.abc import Iterator
 from torch import Tensor
 
 from torchbilinear.initializers import Initializer, RandomStarts, SelfCalibration, SquareRoot
-from torchbilinear.initializers.default import Default
 from torchbilinear.operators import Factors, GainCalibration, Operator
+from torchbilinear.solvers.base import Solver
 from torchbilinear.solvers.conjugate_gradient import ConjugateGradient
+from torchbilinear.solvers.continuation import Continuation
 from torchbilinear.solvers.inputs import read_inputs
-from torchbilinear.solvers.schedules import Schedule
+from torchbilinear.solvers.message_passing import MessagePassing
+from torchbilinear.solvers.misfit import LossName
 
-_EQUALISED_STEPS = 400
+_STEPS, _MESSAGES, _EQUALISED_STEPS = 10_000, 600, 400
 
 
-def restarts(op: Operator) -> Iterator[tuple[Initializer, Schedule]]:
-    """Starts, each with the penalty to descend under."""
+def restarts(op: Operator, tol: float | None, loss: LossName) -> Iterator[Solver]:
+    """Solvers, each with its own start, the cheap ones first."""
+    descent = functools.partial(ConjugateGradient, _STEPS, tol=tol, loss=loss)
     if isinstance(op, GainCalibration):
-        yield SelfCalibration(), 0.0
+        yield descent(init=SelfCalibration())
     if SquareRoot.suits(op):
-        yield SquareRoot(), 0.0
+        yield descent(init=SquareRoot())
     if op._equalises:
-        yield Equalised(), 0.0
-    yield Default(), functools.partial(_fading, ratio=0.9)
-    for seed in (0, 1):
-        yield RandomStarts(seed=seed), functools.partial(_fading, ratio=0.95)
+        yield descent(init=Equalised())
+    yield descent(penalty=functools.partial(_fading, ratio=0.9))
+    if op._intensities:
+        yield MessagePassing(_MESSAGES, tol=tol)
+    if op._quadratic:
+        for seed in (0, 1):
+            slowly = functools.partial(_fading, ratio=0.95)
+            yield descent(init=RandomStarts(seed=seed), penalty=slowly)
+        return
+    for seed, strength in enumerate((0.2, 0.1, 0.4)):
+        start = RandomStarts(seed=seed)
+        yield Continuation(_STEPS, strength=strength, seed=seed, init=start, tol=tol, loss=loss)
 
 
 def _fading(k: int, ratio: float, end: float = 0.005) -> float:

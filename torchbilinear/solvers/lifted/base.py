@@ -17,10 +17,10 @@ from torchbilinear.operators import Factors, Operator
 from torchbilinear.solvers.base import Options, Solver
 from torchbilinear.solvers.inputs import Inputs
 from torchbilinear.solvers.lifted.lifting import Lifting
-from torchbilinear.solvers.loop import State, where
 from torchbilinear.solvers.objective import Objective, Point
 from torchbilinear.solvers.problem import Problem
 from torchbilinear.solvers.solution import Solution, Status
+from torchbilinear.solvers.state import State, where
 
 _MARGIN, _RELAXATION, _FADING = 1.5, 0.1, 0.995
 """The bound is the margin times what a step has shown. Step k lowers it by relaxation·fadingᵏ.

@@ -8,8 +8,8 @@ from torchbilinear import _checks as checks
 from torchbilinear.linalg.vectors import divide
 from torchbilinear.solvers.lifted.base import Lifted, LiftedOptions, LiftedSolver
 from torchbilinear.solvers.lifted.lifting import combination
-from torchbilinear.solvers.loop import State
 from torchbilinear.solvers.objective import Objective, Point
+from torchbilinear.solvers.state import State
 
 
 class LiftedFISTA(LiftedSolver):

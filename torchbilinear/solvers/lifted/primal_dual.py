@@ -9,9 +9,9 @@ from torchbilinear import _checks as checks
 from torchbilinear.linalg.vectors import divide, dot, norm, sqrt
 from torchbilinear.losses import Poisson
 from torchbilinear.solvers.lifted.base import LiftedOptions, LiftedSolver, Memory
-from torchbilinear.solvers.loop import State
 from torchbilinear.solvers.misfit import Misfit
 from torchbilinear.solvers.objective import Objective, Point
+from torchbilinear.solvers.state import State
 
 _TAU, _TAU_PER_MISFIT = 0.7, 3
 """τ over the solution's size. Less lets the rank grow, and more slows the dual variable down."""
