@@ -1,0 +1,127 @@
+"""Timing `tb.solve` and a peer to the same error.
+
+A peer is a function `peer(problem, watch, **settings)` that iterates for ever and passes each
+iterate to `watch`, which ends it. So no peer pays for a stopping rule of its own.
+"""
+
+import contextlib
+import functools
+import itertools
+import math
+import statistics
+import time
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
+
+import torchbilinear as tb
+from experiments.common import header, row
+from torchbilinear.problems import Instance
+
+TARGET, SHARE = 1e-4, 0.95
+"""The error to reach, and the share of a batch that must reach it."""
+
+_MOST_STEPS, _INSTANCES, _RUNS = 6000, 5, 3
+_TOLERANCES = [3e-4 * 0.75**k for k in range(20)]
+
+Run = Callable[[], Any]
+
+
+class _Finished(Exception):
+    pass
+
+
+def seconds(*runs: Run, repeats: int = _RUNS) -> list[float]:
+    """The median time of each. They take turns, so a busy machine slows them alike."""
+    times: list[list[float]] = [[] for _ in runs]
+    for _ in range(repeats):
+        for run, record in zip(runs, times, strict=True):
+            start = time.perf_counter()
+            run()
+            record.append(time.perf_counter() - start)
+    return [statistics.median(record) for record in times]
+
+
+def milliseconds(time: float) -> str:
+    return f"{1000 * time:.{0 if time >= 0.01 else 1}f} ms"
+
+
+def grid(**choices: Iterable[Any]) -> list[dict[str, Any]]:
+    return [dict(zip(choices, each, strict=True)) for each in itertools.product(*choices.values())]
+
+
+def _error(problem: Instance, estimate: Any) -> float:
+    errors = tb.metrics.relative_error(problem.op, estimate, problem.h, problem.x)
+    return float(errors.nan_to_num(math.inf).flatten().quantile(SHARE, interpolation="higher"))
+
+
+def _until(peer: Callable[..., Any], problem: Instance, done: Callable[[int, Any], bool]) -> None:
+    count = itertools.count()
+
+    def watch(estimate: Any) -> None:
+        if done(next(count), estimate):
+            raise _Finished
+
+    with contextlib.suppress(_Finished):
+        peer(problem, watch)
+
+
+def _shortest(peer: Callable[..., Any], problem: Instance, most: int) -> tuple[Run, int] | None:
+    """The peer's run that ends at the first iterate under the target, and its steps."""
+    errors: list[float] = []
+
+    def done(k: int, estimate: Any) -> bool:
+        errors.append(_error(problem, estimate))
+        return not TARGET <= errors[-1] < 1e3 or k == most
+
+    _until(peer, problem, done)
+    if errors[-1] >= TARGET:
+        return None
+    steps = len(errors) - 1
+    return lambda: _until(peer, problem, lambda k, _: k == steps), steps
+
+
+def _loosest(problem: Instance) -> Run:
+    """`tb.solve` with the largest `tol` that reaches the target."""
+    runs = (functools.partial(tb.solve, problem.op, problem.y, tol=tol) for tol in _TOLERANCES)
+    return next(run for run in runs if _error(problem, run()) < TARGET)
+
+
+def _best(
+    peer: Callable[..., Any], settings: Sequence[dict[str, Any]], problems: list[Instance]
+) -> dict[str, Any]:
+    """The settings that are fastest on the first problem, of those that solve them all."""
+    most, times = _MOST_STEPS, {}
+    for i, each in enumerate(settings if len(settings) > 1 else []):
+        if found := _shortest(functools.partial(peer, **each), problems[0], most):
+            times[i], most = seconds(found[0], repeats=1)[0], min(most, 3 * found[1])
+    for i in sorted(times, key=times.__getitem__) or [0]:
+        tuned = functools.partial(peer, **settings[i])
+        if all(_shortest(tuned, problem, _MOST_STEPS) for problem in problems[1:]):
+            return settings[i]
+    raise RuntimeError(f"{peer.__name__} solves these problems with none of its settings")
+
+
+def race_header() -> None:
+    header("Work", "Peer", "Its settings", "Its steps", "Its time", "Ours", "Ratio", "Default `tol`")
+
+
+def race(
+    work: str,
+    draw: Callable[..., Instance],
+    peers: dict[str, tuple[Callable[..., Any], Sequence[dict[str, Any]]]],
+) -> None:
+    """Print a row for each peer, with medians over the instances that `draw(seed=…)` gives."""
+    problems = [draw(seed=seed) for seed in range(_INSTANCES)]
+    ours = [(_loosest(p), functools.partial(tb.solve, p.op, p.y)) for p in problems]
+    for name, (peer, settings) in peers.items():
+        chosen, results = _best(peer, settings, problems), []
+        for problem, mine in zip(problems, ours, strict=True):
+            found = _shortest(functools.partial(peer, **chosen), problem, _MOST_STEPS)
+            assert found is not None
+            theirs, same, default = seconds(found[0], *mine)
+            results.append((found[1], theirs, same, theirs / same, theirs / default))
+        steps, theirs, same, *ratios = map(statistics.median, zip(*results, strict=True))
+        listed = ", ".join(f"{key} {value}" for key, value in chosen.items())
+        times = map(milliseconds, (theirs, same))
+        row(work, name, listed, steps, *times, f"**{ratios[0]:.1f}×**", f"{ratios[1]:.1f}×")
+        work = ""
