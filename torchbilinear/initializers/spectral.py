@@ -17,8 +17,6 @@ from torchbilinear.operators.quadratic import QuadraticOperator
 
 Eigenvector = Callable[[Apply, Tensor, int], Tensor]
 
-_BILINEAR_STEPS, _QUADRATIC_STEPS = 8, 25
-
 
 class Spectral(Initializer):
     """h xᵀ is the best rank-one approximation of Y = B̆*(T(y)), with its size fitted to y.
@@ -35,7 +33,7 @@ class Spectral(Initializer):
             is "optimal" for intensities, and otherwise "plain".
     """
 
-    _find = staticmethod(lanczos)
+    _find, _bilinear_steps, _quadratic_steps = staticmethod(lanczos), 8, 25
 
     def __init__(self, iterations: int | None = None, *, weighting: Weighting = None) -> None:
         super().__init__()
@@ -46,10 +44,10 @@ class Spectral(Initializer):
     def guess(self, op: Operator, y: Tensor) -> Factors:
         weights = self._weights(op, y)
         if isinstance(op, QuadraticOperator):
-            steps = self.iterations or _QUADRATIC_STEPS
+            steps = self.iterations or self._quadratic_steps
             return _fitted(op, y, _top_vector(op, weights, op.gains(y), lanczos, steps))
         assert isinstance(op, BilinearOperator)
-        steps = self.iterations or _BILINEAR_STEPS
+        steps = self.iterations or self._bilinear_steps
         if op.ambiguity.swap:
             # Each of those steps costs half as much.
             return symmetric_guess(op, y, 2 * steps, weights)
@@ -60,12 +58,9 @@ class Spectral(Initializer):
 
 
 class Rough(Spectral):
-    """`Spectral` from three power steps. Descent gains more from the work that this saves."""
+    """`Spectral` from fewer and cheaper steps. Descent gains more from the work that this saves."""
 
-    _find = staticmethod(power_iteration)
-
-    def __init__(self) -> None:
-        super().__init__(3)
+    _find, _bilinear_steps, _quadratic_steps = staticmethod(power_iteration), 5, 15
 
 
 class PowerMethod(Initializer):

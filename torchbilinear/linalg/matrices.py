@@ -1,16 +1,20 @@
 """Linear maps that are given by their entries: dense, diagonal and separable."""
 
+import contextlib
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextvars import ContextVar
+from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.utils.weak import WeakIdKeyDictionary
 
 from torchbilinear import _checks as checks
 from torchbilinear._tensors import Array, as_data, as_tensor, common_dtype, in_precision
 from torchbilinear.linalg.maps import LinearMap
-from torchbilinear.linalg.vectors import abs2, at_least, flatten, unflatten
+from torchbilinear.linalg.vectors import abs2, as_real, at_least, flatten, unflatten
 
 _SHARED_BY_THREADS = 2**19
 """The entries of a matrix from which its product with one vector is worth splitting."""
@@ -52,11 +56,27 @@ class Matrix(LinearMap):
         return multiply(y.conj().resolve_conj(), rows).conj().resolve_conj()
 
     def gains(self, like: Tensor) -> Tensor:
-        # In blocks of rows, so that a matrix that fills the memory needs no second copy.
-        rows = self._rows()
-        blocks = rows.split(max(1, 2**20 * rows.shape[-2] // rows.numel()), dim=-2)
-        total = functools.reduce(torch.add, (abs2(block).sum(-2) for block in blocks))
-        return in_precision(total, like.dtype)
+        known = _known_gains.get({}).setdefault(self._row_shape, WeakIdKeyDictionary())
+        if self.matrix not in known:
+            # In blocks of rows that stay in the cache, as a matrix may fill the memory.
+            rows = self._rows()
+            blocks = as_real(rows).split(max(1, 2**18 * rows.shape[-2] // rows.numel()), dim=-2)
+            total = functools.reduce(torch.add, (block.square().sum(-2) for block in blocks))
+            known[self.matrix] = total.unflatten(-1, (rows.shape[-1], -1)).sum(-1)
+        return in_precision(known[self.matrix], like.dtype)
+
+
+_known_gains: ContextVar[dict[Any, WeakIdKeyDictionary]] = ContextVar("known_gains")
+
+
+@contextlib.contextmanager
+def remembering_gains() -> Iterator[None]:
+    """Within this, no matrix may change, and each one's gains are computed once."""
+    token = _known_gains.set({})
+    try:
+        yield
+    finally:
+        _known_gains.reset(token)
 
 
 class BlockDiagonal(Matrix):

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchbilinear import _checks as checks
 from torchbilinear._tensors import Array, as_tensor
+from torchbilinear.linalg.matrices import remembering_gains
 from torchbilinear.linalg.module import tensors
 from torchbilinear.operators.base import Operator
 from torchbilinear.operators.probing import runs_user_code
@@ -63,10 +64,12 @@ def solve(
         if tol == 0 or not checks.has_values(inputs.y):
             solver = ConjugateGradient(limit, tol=tol, loss=loss)
             return solver._run(inputs, solver.init if init is None else init, "implicit", report)
-        with torch.no_grad():
-            solution = Search(limit, tol, loss).run(
-                inputs, init, floor, report and _numbered(report)
-            )
+        # Inference mode makes each operation cheaper, but its tensors must not reach a user's code.
+        private = callback is None and not callable(init) and not runs_user_code(inputs.op)
+        with torch.inference_mode() if private else torch.no_grad(), remembering_gains():
+            search = Search(limit, tol, loss)
+            solution = search.run(inputs, init, floor, report and _numbered(report))
+    solution = Solution(*(field.clone() for field in vars(solution).values()))
     return _differentiable(inputs, solution, loss or "squares")
 
 

@@ -66,7 +66,8 @@ class Objective:
     def evaluate(self, z: Tensor, known: Blocks | None = None) -> Point:
         """The point z. `known` holds those of its features that are at hand."""
         known = known or {}
-        features = known | self._embed(z, [n for n in self.layout.names if n not in known])
+        missing = [name for name in self.layout.names if name not in known]
+        features = known | self._embed(z, missing) if missing else known
         return Point(z, features, self._measure(self.fixed_features | features) - self.y)
 
     def moved(self, point: Point, step: Tensor) -> Point:
@@ -154,14 +155,13 @@ class Objective:
         z, residual = torch.addcmul(point.z, t, direction), torch.addcmul(point.residual, t, u)
         return Point(z, self._carried(point, t, shifts), residual, carried=True)
 
-    def linear_search(self, point: Point, direction: Tensor, slope: Tensor) -> Point:
-        """The minimum along `direction` for the residual r + t·u: cheap, but it may overshoot."""
+    def linear_search(self, point: Point, direction: Tensor, slope: Tensor) -> tuple[Point, Tensor]:
+        """The minimum along `direction` for the residual r + t·u, and its t. It may overshoot."""
         shifts = self._embed(direction)
         u = self._first_order(point, shifts)
         t = divide(-slope, dot(u, self._weighted(point, u)))
-        features = self._carried(point, t, shifts)
-        residual = self._measure(self.fixed_features | features) - self.y
-        return Point(torch.addcmul(point.z, t, direction), features, residual, carried=True)
+        z = torch.addcmul(point.z, t, direction)
+        return self.evaluate(z, self._carried(point, t, shifts))._replace(carried=True), t
 
     def _carried(self, point: Point, t: Tensor, shifts: Blocks) -> Blocks:
         return point.features | {

@@ -1,6 +1,7 @@
 """The strategy of `solve`: a cheap first attempt, and more effort only where that fails."""
 
 import dataclasses
+import functools
 from dataclasses import dataclass
 
 import torch
@@ -31,6 +32,9 @@ _SPRINTING, _BEFORE_DENSE, _WALKING = Pace(6, 0.8), Pace(50, 0.3), Pace(100, 0.7
 _NEAR, _DENSE_STEPS, _DENSE_SAMPLES = 0.02, 40, 64
 """The residual under which dense steps take over, the most of them, and the samples at a time."""
 
+_sprint = functools.lru_cache(maxsize=8)(Sprint)
+"""Solvers keep no state, and building one takes as long as an iteration of a small problem."""
+
 
 @dataclass(frozen=True)
 class Search:
@@ -45,7 +49,7 @@ class Search:
     ) -> Solution:
         """Samples whose residual is at most `floor` get no retries."""
         sprints = self.loss is None and Sprint.suits(inputs)
-        first = Sprint(self.limit, self.tol) if sprints else self._descent(self.loss)
+        first = _sprint(self.limit, self.tol) if sprints else self._descent(self.loss)
         init = first.init if init is None else init
         solution = self._attempt(first, inputs, init, self.limit, callback)
         if solution.converged.all():

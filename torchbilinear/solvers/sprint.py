@@ -1,15 +1,18 @@
-"""The first attempt of `solve` where each measurement is a product of two numbers."""
+"""The first attempt of `solve` on the models that are usually well conditioned."""
 
 import dataclasses
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchbilinear.initializers.default import Default
 from torchbilinear.initializers.spectral import Rough
-from torchbilinear.linalg.vectors import dot, flatten, relative
+from torchbilinear.linalg.maps import Identity
+from torchbilinear.linalg.vectors import abs2, divide, dot, flatten, relative, spread, unflatten
+from torchbilinear.operators import BlindDemixing
 from torchbilinear.solvers.base import Solver
-from torchbilinear.solvers.conjugate_gradient import conjugate, fresh_memory
+from torchbilinear.solvers.conjugate_gradient import Memory, conjugate, fresh_memory
 from torchbilinear.solvers.inputs import Inputs
 from torchbilinear.solvers.misfit import Reweighted
 from torchbilinear.solvers.objective import Objective, Point
@@ -18,13 +21,31 @@ from torchbilinear.solvers.state import State
 _RENEWALS = (0, 3, 8, 30)
 """The steps at which the weights and the preconditioner are taken from the iterate."""
 
+_SEARCHES = (*_RENEWALS, 1, 2)
+"""The steps whose length comes from a Gauss–Newton model along the line."""
+
+_CORRECTION = (0.2, 2.5)
+"""The least and the largest factor by which hindsight changes a step."""
+
+
+class _Line(NamedTuple):
+    """The last step: from `origin`, where f had this `slope`, by `length` times the direction."""
+
+    origin: Tensor
+    slope: Tensor
+    length: Tensor
+
 
 class Sprint(Solver):
-    """Conjugate gradients on weighted least squares, with Gauss–Newton step lengths.
+    """Conjugate gradients that search each line in hindsight, among the unknowns alone.
 
-    The rows of the Jacobian differ in norm as much as the factors of the products do. Weights that
-    even them out save a third of the iterations, and leave an exact solution where it is. For
-    noisy data, or if a step overshoots, plain conjugate gradients must finish.
+    A step repeats the last one's length. The gradient at its end shows where the minimum on that
+    line lay, and interpolation gives the gradient there. For a quadratic loss this is exact, and it
+    halves the passes over the measurements.
+
+    Where each measurement is a product of two numbers, weights even out the rows of the Jacobian.
+    They save a third of the iterations and leave an exact solution where it is. For noisy data, or
+    if a step overshoots, `ConjugateGradient` must finish.
     """
 
     def __init__(self, max_iter: int, tol: float | None) -> None:
@@ -32,30 +53,58 @@ class Sprint(Solver):
 
     @staticmethod
     def suits(inputs: Inputs) -> bool:
-        return inputs.op._split(inputs.y.dtype)[1]._pointwise and not inputs.op.ambiguity.swap
+        op = inputs.op
+        if op._intensities or isinstance(op, BlindDemixing):
+            return True
+        return op._split(inputs.y.dtype)[1]._pointwise and not op.ambiguity.swap
 
     def _start(self, objective: Objective, point: Point) -> State:
-        return State(point, (fresh_memory(point), None, None))
+        return State(point, (fresh_memory(point), None, None, None))
 
     def _step(self, objective: Objective, state: State, k: int) -> State:
-        point, (memory, weights, inverse) = state
+        point, (memory, line, weights, inverse) = state
         if k in _RENEWALS:
-            weights = _even_weights(objective, point)
-            inverse = objective.preconditioner(point)(torch.ones_like(point.z.real))
-        objective = dataclasses.replace(objective, misfit=Reweighted(weights))
-        gradient = objective.gradient(point)
+            weights, inverse = _scaling(objective, point)
+        if weights is not None:
+            objective = dataclasses.replace(objective, misfit=Reweighted(weights))
+        z, gradient = point.z, objective.gradient(point)
+        if k not in _SEARCHES:
+            z, gradient, length = _in_hindsight(line, memory, gradient)
         direction, *_ = memory = conjugate(gradient, inverse * gradient, memory)
-        point = objective.linear_search(point, direction, dot(gradient, direction))
-        return State(point, (memory, weights, inverse))
+        slope = dot(gradient, direction)
+        if k in _SEARCHES:
+            point, length = objective.linear_search(point, direction, slope)
+        else:
+            point = objective.evaluate(torch.addcmul(z, length, direction))
+        return State(point, (memory, _Line(z, slope, length), weights, inverse))
 
 
-def _even_weights(objective: Objective, point: Point) -> Tensor:
-    """1/(0.1 + leverage + |y|), each term of mean 1. |y| guards against a wrong iterate."""
+def _in_hindsight(line: _Line, memory: Memory, end: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The minimum on the last line, its gradient and its step, given the gradient at the end."""
+    direction, start, _ = memory
+    factor = (line.slope / (line.slope - dot(end, direction))).abs_().nan_to_num_(1)
+    length = factor.clamp_(*_CORRECTION) * line.length
+    gradient = torch.addcmul(start, factor, end - start)
+    return torch.addcmul(line.origin, length, direction), gradient, length
+
+
+def _scaling(objective: Objective, point: Point) -> tuple[Tensor | None, Tensor]:
+    """The weights W, if the model has any, and the inverse of the diagonal of JᴴWJ."""
+    layout, curvature = objective.layout, objective.curvature(point)
     energies = objective.core._energies(point.features)
-    assert energies is not None
-    total = 0.1 + relative(objective.y.abs())
+    if energies is None:
+        return None, divide(1, layout.pack(curvature))
     # A row's entries for h are as large as its factor from x, and the other way round.
-    for energy, size in zip(reversed(energies), objective.layout.sizes, strict=True):
-        share = size / sum(objective.layout.sizes)
-        total = total.add(relative(flatten(energy, len(objective.y_shape))), alpha=share)
-    return relative(total.reciprocal())
+    rows = [relative(flatten(energy, len(objective.y_shape))) for energy in reversed(energies)]
+    # Each term has mean 1. |y| guards against a wrong iterate.
+    total = relative(objective.y.abs()).add_(0.1)
+    for row, size in zip(rows, layout.sizes, strict=True):
+        total.add_(row, alpha=size / sum(layout.sizes))
+    weights = total.reciprocal_()
+    for (name, shape), row in zip(layout.shapes.items(), rows, strict=True):
+        curvature[name] = curvature[name] * spread(dot(row, weights) / row.shape[-1], len(shape))
+        if isinstance(objective.maps[name], Identity):  # Its entries each have a few rows only.
+            powers = {n: abs2(z) for n, z in point.features.items()}
+            own = objective.core._transposed(powers, unflatten(weights, objective.y_shape), name)
+            curvature[name] = own[name] + 0.02 * curvature[name]
+    return weights, divide(1, layout.pack(curvature))
