@@ -8,18 +8,20 @@ import tempfile
 from pathlib import Path
 
 import torch
+from experiments.common import data, header, row
+from experiments.mri import scan, score
 from torch import Tensor
 
 import torchbilinear as tb
 from benchmarks.race import milliseconds, seconds
-from experiments.common import data, header, row
-from experiments.mri import scan, score
 
 
 def _bart(steps: int) -> Tensor:
     with tempfile.TemporaryDirectory() as folder:
         source, out = data("mri/und2x2.cfl").with_suffix(""), Path(folder) / "image"
-        subprocess.run(["bart", "nlinv", f"-i{steps}", source, out], check=True, capture_output=True)
+        subprocess.run(
+            ["bart", "nlinv", f"-i{steps}", source, out], check=True, capture_output=True
+        )
         return tb.io.load(out)
 
 
@@ -31,7 +33,7 @@ def _sigpy(kspace: Tensor, outer: int, steps: int) -> Tensor:
     return torch.tensor(SenseRecon(y, maps, lamda=0.01, max_iter=steps, show_pbar=False).run())
 
 
-def mri(_: int) -> None:
+def mri() -> None:
     """The 2×2 scan. Ours runs to its end, where its error is below each peer's."""
     if shutil.which("bart") is None:
         sys.exit("bart is missing: on Debian, apt-get install bart")
@@ -44,6 +46,6 @@ def mri(_: int) -> None:
     }
     header("Peer", "Its error", "Ours", "Its time", "Ours", "Ratio")
     for name, peer in peers.items():
-        errors = (f"{score(image):.4f}" for image in (peer(), ours().image))
-        theirs, mine = seconds(peer, ours, repeats=5)
+        errors = [f"{score(image):.4f}" for image in (peer(), ours().image)]
+        theirs, mine = seconds(peer, ours, repeats=3)
         row(name, *errors, milliseconds(theirs), milliseconds(mine), f"**{theirs / mine:.1f}×**")

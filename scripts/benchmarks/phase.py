@@ -46,16 +46,21 @@ def amplitude_flow(problem: Instance, watch: Watch, step: float, power: int, shi
         x = x - step * loss.grad(x, y, physics)
 
 
-def phase_retrieval(_: int) -> None:
+def phase_retrieval() -> None:
     """Time to an error of 1e-4."""
-    steps = [0.9, 0.8, 0.7, 0.6, 0.5]
     peers = {
-        "deepinv": (amplitude_flow, grid(step=steps, power=[300], shift=[10])),
+        "deepinv": (amplitude_flow, grid(step=[0.7, 0.8, 0.9], power=[300], shift=[10])),
         "deepinv, start tuned too": (
             amplitude_flow,
-            grid(step=steps[:4], power=[30, 60], shift=[2, 3]),
+            grid(step=[0.7, 0.8, 0.9], power=[30, 60], shift=[2]),
         ),
     }
     race_header()
-    race("Dense, 32 × 32, m = 5n", functools.partial(tb.problems.phase_retrieval, 1024, 5120), peers)
-    race("256 × 256 from 4 masks", functools.partial(tb.problems.masked_fourier, (256, 256), 4), peers)
+    race(
+        "Dense, 32 × 32, m = 5n", functools.partial(tb.problems.phase_retrieval, 1024, 5120), peers
+    )
+    race(
+        "256 × 256 from 4 masks",
+        functools.partial(tb.problems.masked_fourier, (256, 256), 4),
+        peers,
+    )

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import torch
 
-import torchbilinear as tb
+from torchbilinear.initializers.spectral import Rough
 from torchbilinear.problems import Instance
 
 Watch = Callable[[Any], None]
@@ -26,7 +26,9 @@ def sigibe_numpy(problem: Instance, watch: Watch, step: float, ramp: int, power:
         _sigibe(a, b, y, np.ones(b.shape[1], b.dtype), watch, step, ramp, power)
 
 
-def _sigibe(a: Any, b: Any, y: Any, x: Any, watch: Watch, top: float, ramp: int, power: int) -> None:
+def _sigibe(
+    a: Any, b: Any, y: Any, x: Any, watch: Watch, top: float, ramp: int, power: int
+) -> None:
     def energy(z: Any) -> Any:
         return (z * z).sum(-1, keepdims=True)
 
@@ -45,10 +47,10 @@ def _sigibe(a: Any, b: Any, y: Any, x: Any, watch: Watch, top: float, ramp: int,
 
 
 def lbfgs(problem: Instance, watch: Watch, history: int, search: str | None) -> None:
-    """On the sum of the samples' losses, from `Spectral`. A step is one gradient."""
+    """On the sum of the samples' losses, from the start of `tb.solve`. A step is one gradient."""
     op, y = problem.op, problem.y
     a, b, weight = op.a, op.b, 1 / y.square().sum(-1, keepdim=True).sqrt() / len(op.a) ** 0.5
-    h, x = (z.clone().requires_grad_() for z in tb.initializers.Spectral()(op, y))
+    h, x = (z.clone().requires_grad_() for z in Rough()(op, y))
     optimizer = torch.optim.LBFGS(
         [h, x],
         max_iter=10**6,

@@ -13,14 +13,19 @@ import time
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
-import torchbilinear as tb
 from experiments.common import header, row
+
+import torchbilinear as tb
 from torchbilinear.problems import Instance
 
 TARGET, SHARE = 1e-4, 0.95
 """The error to reach, and the share of a batch that must reach it."""
 
-_MOST_STEPS, _INSTANCES, _RUNS = 6000, 5, 3
+_MOST_STEPS, _INSTANCES, _RUNS = 2000, 3, 3
+
+_PATIENCE = 150
+"""A peer that is nowhere near after this many steps is given up."""
+
 _TOLERANCES = [3e-4 * 0.75**k for k in range(20)]
 
 Run = Callable[[], Any]
@@ -65,44 +70,55 @@ def _until(peer: Callable[..., Any], problem: Instance, done: Callable[[int, Any
         peer(problem, watch)
 
 
-def _shortest(peer: Callable[..., Any], problem: Instance, most: int) -> tuple[Run, int] | None:
-    """The peer's run that ends at the first iterate under the target, and its steps."""
-    errors: list[float] = []
+def _steps(peer: Callable[..., Any], problem: Instance, most: int) -> int | None:
+    """The peer's steps to the target. Long runs are looked at sparsely, and rounded down."""
+    missed, reached = -1, False
 
     def done(k: int, estimate: Any) -> bool:
-        errors.append(_error(problem, estimate))
-        return not TARGET <= errors[-1] < 1e3 or k == most
+        nonlocal missed, reached
+        if k <= missed + missed // 100:
+            return False
+        error = _error(problem, estimate)
+        reached = error < TARGET
+        missed = missed if reached else k
+        return reached or error > (0.3 if k > _PATIENCE else 1e3) or k >= most
 
     _until(peer, problem, done)
-    if errors[-1] >= TARGET:
-        return None
-    steps = len(errors) - 1
-    return lambda: _until(peer, problem, lambda k, _: k == steps), steps
+    return missed + 1 if reached else None
+
+
+def _run(peer: Callable[..., Any], problem: Instance, steps: int) -> Run:
+    return lambda: _until(peer, problem, lambda k, _: k == steps)
 
 
 def _loosest(problem: Instance) -> Run:
-    """`tb.solve` with the largest `tol` that reaches the target."""
+    """`tb.solve` with the largest `tol` that reaches the target. It finishes every sample."""
     runs = (functools.partial(tb.solve, problem.op, problem.y, tol=tol) for tol in _TOLERANCES)
     return next(run for run in runs if _error(problem, run()) < TARGET)
 
 
 def _best(
     peer: Callable[..., Any], settings: Sequence[dict[str, Any]], problems: list[Instance]
-) -> dict[str, Any]:
-    """The settings that are fastest on the first problem, of those that solve them all."""
+) -> tuple[dict[str, Any], list[int]]:
+    """The fastest settings on the first problem, of those that solve all, with their steps."""
     most, times = _MOST_STEPS, {}
     for i, each in enumerate(settings if len(settings) > 1 else []):
-        if found := _shortest(functools.partial(peer, **each), problems[0], most):
-            times[i], most = seconds(found[0], repeats=1)[0], min(most, 3 * found[1])
+        tuned = functools.partial(peer, **each)
+        if steps := _steps(tuned, problems[0], most):
+            times[i] = seconds(_run(tuned, problems[0], steps), repeats=1)[0]
+            most = min(most, 2 * steps)
     for i in sorted(times, key=times.__getitem__) or [0]:
         tuned = functools.partial(peer, **settings[i])
-        if all(_shortest(tuned, problem, _MOST_STEPS) for problem in problems[1:]):
-            return settings[i]
+        counts = list(itertools.takewhile(bool, (_steps(tuned, p, 4 * most) for p in problems)))
+        if len(counts) == len(problems):
+            return settings[i], counts
     raise RuntimeError(f"{peer.__name__} solves these problems with none of its settings")
 
 
 def race_header() -> None:
-    header("Work", "Peer", "Its settings", "Its steps", "Its time", "Ours", "Ratio", "Default `tol`")
+    header(
+        "Work", "Peer", "Its settings", "Its steps", "Its time", "Ours", "Ratio", "Default `tol`"
+    )
 
 
 def race(
@@ -114,12 +130,13 @@ def race(
     problems = [draw(seed=seed) for seed in range(_INSTANCES)]
     ours = [(_loosest(p), functools.partial(tb.solve, p.op, p.y)) for p in problems]
     for name, (peer, settings) in peers.items():
-        chosen, results = _best(peer, settings, problems), []
-        for problem, mine in zip(problems, ours, strict=True):
-            found = _shortest(functools.partial(peer, **chosen), problem, _MOST_STEPS)
-            assert found is not None
-            theirs, same, default = seconds(found[0], *mine)
-            results.append((found[1], theirs, same, theirs / same, theirs / default))
+        (chosen, counts), results = _best(peer, settings, problems), []
+        for problem, mine, steps in zip(problems, ours, counts, strict=True):
+            run = _run(functools.partial(peer, **chosen), problem, steps)
+            # Short runs are noisy, and cheap to repeat.
+            repeats = min(max(round(1 / seconds(run, repeats=1)[0]), _RUNS), 21)
+            theirs, same, default = seconds(run, *mine, repeats=repeats)
+            results.append((steps, theirs, same, theirs / same, theirs / default))
         steps, theirs, same, *ratios = map(statistics.median, zip(*results, strict=True))
         listed = ", ".join(f"{key} {value}" for key, value in chosen.items())
         times = map(milliseconds, (theirs, same))

@@ -7,11 +7,11 @@ from benchmarks import plain
 from benchmarks.race import grid, race, race_header
 
 _SIGIBE = grid(step=[0.4], ramp=[75], power=[50])
-_FASTER_SIGIBE = grid(step=[0.5, 0.4, 0.3], ramp=[3, 10, 25, 75], power=[3, 10])
-_LBFGS = plain.lbfgs, grid(history=[3, 5, 10, 20], search=["strong_wolfe", None])
+_FASTER_SIGIBE = grid(step=[0.4, 0.5, 0.3], ramp=[10, 3, 25], power=[3, 10])
+_LBFGS = plain.lbfgs, grid(history=[5, 3, 10], search=["strong_wolfe", None])
 
 
-def speed(_: int) -> None:
+def speed() -> None:
     """Time to an error of 1e-4."""
     equations = functools.partial(tb.problems.bilinear_equations, 128, 64, 768)
     race_header()
@@ -37,7 +37,7 @@ def speed(_: int) -> None:
         functools.partial(tb.problems.bilinear_equations, 1280, 640, 7680),
         {"L-BFGS": _LBFGS},
     )
-    faster = grid(step=[0.6, 0.5, 0.4, 0.3, 0.2], power=[3, 10])
+    faster = grid(step=[0.5, 0.6, 0.7, 0.4], power=[3, 10])
     race(
         "Demixing, K = N = 50, s = 10, m = 2500",
         functools.partial(tb.problems.blind_demixing, 50, 50, 10, 2500),

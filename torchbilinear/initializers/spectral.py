@@ -1,5 +1,6 @@
 """Spectral starts: the leading singular pair, or eigenvector, of the back-projected data B̆*(y)."""
 
+import math
 from collections.abc import Callable
 
 from torch import Tensor
@@ -33,7 +34,7 @@ class Spectral(Initializer):
             is "optimal" for intensities, and otherwise "plain".
     """
 
-    _find, _bilinear_steps, _quadratic_steps = staticmethod(lanczos), 8, 25
+    _find = staticmethod(lanczos)
 
     def __init__(self, iterations: int | None = None, *, weighting: Weighting = None) -> None:
         super().__init__()
@@ -42,16 +43,17 @@ class Spectral(Initializer):
 
     @at_unit_scale
     def guess(self, op: Operator, y: Tensor) -> Factors:
-        weights = self._weights(op, y)
+        weights, steps = self._weights(op, y), self.iterations or self._steps(op)
         if isinstance(op, QuadraticOperator):
-            steps = self.iterations or self._quadratic_steps
             return _fitted(op, y, _top_vector(op, weights, op.gains(y), lanczos, steps))
         assert isinstance(op, BilinearOperator)
-        steps = self.iterations or self._bilinear_steps
         if op.ambiguity.swap:
             # Each of those steps costs half as much.
             return symmetric_guess(op, y, 2 * steps, weights)
         return _fitted(op, y, _leading_pair(op, weights, op.gains(y), self._find, steps))
+
+    def _steps(self, op: Operator) -> int:
+        return 25 if op._quadratic else 8
 
     def _weights(self, op: Operator, y: Tensor) -> Tensor:
         return weigh(self.weighting, op, y)
@@ -60,7 +62,11 @@ class Spectral(Initializer):
 class Rough(Spectral):
     """`Spectral` from fewer and cheaper steps. Descent gains more from the work that this saves."""
 
-    _find, _bilinear_steps, _quadratic_steps = staticmethod(power_iteration), 5, 15
+    _find = staticmethod(power_iteration)
+
+    def _steps(self, op: Operator) -> int:
+        # A random vector's share of the eigenvector shrinks with the size.
+        return 10 + math.prod(op.x_shape).bit_length() // 2 if op._quadratic else 5
 
 
 class PowerMethod(Initializer):

@@ -75,6 +75,8 @@ def lanczos(apply: Apply, start: Tensor, steps: int) -> Tensor:
     """
     steps = min(steps, as_real(start).shape[-1])
     basis = unit(start).unsqueeze(-2)
+    # Without gradients the basis can grow in place.
+    room = None if torch.is_grad_enabled() else basis.repeat_interleave(steps, -2)
     diagonal, off_diagonal = [], []
     for step in range(steps):
         v = basis.select(-2, -1)
@@ -90,7 +92,11 @@ def lanczos(apply: Apply, start: Tensor, steps: int) -> Tensor:
         size = norm(rest)
         size = size * (size > epsilon(v) ** 0.5 * norm(image))
         off_diagonal.append(size)
-        basis = torch.cat([basis, divide(rest, size).unsqueeze(-2)], -2)
+        if room is None:
+            basis = torch.cat([basis, divide(rest, size).unsqueeze(-2)], -2)
+        else:
+            basis = room.narrow(-2, 0, step + 2)
+            basis.select(-2, -1).copy_(divide(rest, size))
     if not off_diagonal:
         return basis.squeeze(-2)
     alpha, beta = torch.cat(diagonal, -1), torch.cat(off_diagonal, -1)

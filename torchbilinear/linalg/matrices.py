@@ -1,19 +1,16 @@
 """Linear maps that are given by their entries: dense, diagonal and separable."""
 
-import contextlib
 import functools
 import math
-from collections.abc import Iterator, Sequence
-from contextvars import ContextVar
-from typing import Any
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor, nn
-from torch.utils.weak import WeakIdKeyDictionary
 
 from torchbilinear import _checks as checks
 from torchbilinear._tensors import Array, as_data, as_tensor, common_dtype, in_precision
 from torchbilinear.linalg.maps import LinearMap
+from torchbilinear.linalg.memo import conjugate, remembered
 from torchbilinear.linalg.vectors import abs2, as_real, at_least, flatten, unflatten
 
 _SHARED_BY_THREADS = 2**19
@@ -56,27 +53,14 @@ class Matrix(LinearMap):
         return multiply(y.conj().resolve_conj(), rows).conj().resolve_conj()
 
     def gains(self, like: Tensor) -> Tensor:
-        known = _known_gains.get({}).setdefault(self._row_shape, WeakIdKeyDictionary())
-        if self.matrix not in known:
-            # In blocks of rows that stay in the cache, as a matrix may fill the memory.
-            rows = self._rows()
-            blocks = as_real(rows).split(max(1, 2**18 * rows.shape[-2] // rows.numel()), dim=-2)
-            total = functools.reduce(torch.add, (block.square().sum(-2) for block in blocks))
-            known[self.matrix] = total.unflatten(-1, (rows.shape[-1], -1)).sum(-1)
-        return in_precision(known[self.matrix], like.dtype)
+        return in_precision(remembered(self.matrix, self._row_shape, self._energies), like.dtype)
 
-
-_known_gains: ContextVar[dict[Any, WeakIdKeyDictionary]] = ContextVar("known_gains")
-
-
-@contextlib.contextmanager
-def remembering_gains() -> Iterator[None]:
-    """Within this, no matrix may change, and each one's gains are computed once."""
-    token = _known_gains.set({})
-    try:
-        yield
-    finally:
-        _known_gains.reset(token)
+    def _energies(self) -> Tensor:
+        # In blocks of rows that stay in the cache, as a matrix may fill the memory.
+        rows = self._rows()
+        blocks = rows.split(max(1, 2**18 * rows.shape[-2] // rows.numel()), dim=-2)
+        total = functools.reduce(torch.add, (as_real(block).square().sum(-2) for block in blocks))
+        return total.unflatten(-1, (rows.shape[-1], -1)).sum(-1)
 
 
 class BlockDiagonal(Matrix):
@@ -164,7 +148,7 @@ class Diagonal(LinearMap):
         return self.diagonal * x
 
     def adjoint(self, y: Tensor) -> Tensor:
-        return self.diagonal.conj() * y
+        return conjugate(self.diagonal) * y
 
     def gains(self, like: Tensor) -> Tensor:
         return at_least(in_precision(abs2(self.diagonal), like.dtype), len(self.in_shape))

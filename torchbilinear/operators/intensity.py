@@ -15,6 +15,7 @@ from torchbilinear.linalg.fourier import Fourier
 from torchbilinear.linalg.inner_products import InnerProduct, TrustedDiagonal
 from torchbilinear.linalg.maps import Identity, LinearMap
 from torchbilinear.linalg.matrices import as_maps
+from torchbilinear.linalg.memo import conjugate
 from torchbilinear.linalg.vectors import (
     abs2,
     divide,
@@ -187,7 +188,7 @@ class _CodedFourier(LinearMap):
         return self.dft.forward(self.masks * x.unsqueeze(self.axis))
 
     def adjoint(self, y: Tensor) -> Tensor:
-        return (self.masks.conj() * self.dft.adjoint(y)).sum(self.axis)
+        return (conjugate(self.masks) * self.dft.adjoint(y)).sum(self.axis)
 
     def gains(self, like: Tensor) -> Tensor:
         return in_precision(abs2(self.masks).sum(self.axis), like.dtype)

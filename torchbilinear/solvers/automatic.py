@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchbilinear import _checks as checks
 from torchbilinear._tensors import Array, as_tensor
-from torchbilinear.linalg.matrices import remembering_gains
+from torchbilinear.linalg.memo import remembering
 from torchbilinear.linalg.module import tensors
 from torchbilinear.operators.base import Operator
 from torchbilinear.operators.probing import runs_user_code
@@ -66,7 +66,7 @@ def solve(
             return solver._run(inputs, solver.init if init is None else init, "implicit", report)
         # Inference mode makes each operation cheaper, but its tensors must not reach a user's code.
         private = callback is None and not callable(init) and not runs_user_code(inputs.op)
-        with torch.inference_mode() if private else torch.no_grad(), remembering_gains():
+        with torch.inference_mode() if private else torch.no_grad(), remembering():
             search = Search(limit, tol, loss)
             solution = search.run(inputs, init, floor, report and _numbered(report))
     solution = Solution(*(field.clone() for field in vars(solution).values()))

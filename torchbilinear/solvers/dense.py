@@ -13,7 +13,7 @@ from torchbilinear.solvers.monitor import Pace, Stopping
 from torchbilinear.solvers.objective import Objective
 from torchbilinear.solvers.state import State
 
-_MOST_WORK = 4e8
+_MOST_WORK = 2e8
 """Rows times squared columns of the largest system that is factorised."""
 
 _DAMPING, _LEAST_DAMPING = 1.0, 100

@@ -61,7 +61,7 @@ class LinearisedSolver(Solver):
             -gradient,
             steps=self.inner_iter,
             tol=self.inner_tol,
-            precondition=objective.preconditioner(point),
+            precondition=objective.preconditioner(point, curvature),
             stop_early=self.tol != 0 and checks.has_values(gradient),
         )
         return objective.line_search(point, direction, dot(gradient, direction), moving)

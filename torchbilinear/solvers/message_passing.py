@@ -14,6 +14,8 @@ from torchbilinear.solvers.base import Backward, Solver
 from torchbilinear.solvers.objective import Objective, Point
 from torchbilinear.solvers.state import State
 
+_SURE = 100
+
 _TRUST = 0.5
 """The correlation with the truth that the start is taken to have."""
 
@@ -68,9 +70,9 @@ class MessagePassing(Solver):
         point, (data, pull, mean, variance) = state
         (amplitude, seen, unit, whiten), op = data, objective.op
         p = divide(flatten(point.features["x"], len(op.y_shape)), unit) - variance * pull
-        certainty = _certainty(p, amplitude, variance)
+        certainty, spread = _certainty(p, amplitude, variance)
         pull = pull.lerp(seen * (amplitude * certainty * p.sgn() - p) / variance, self.damping)
-        doubt = (seen * abs2(amplitude) * (1 - certainty**2)).sum(-1, keepdim=True)
+        doubt = (seen * abs2(amplitude) * spread).sum(-1, keepdim=True)
         count = seen.sum(-1, keepdim=True)
         precision = ((count - doubt / variance) / variance).maximum(0.01 * count) / mean.shape[-1]
         mean = mean.lerp(point.z, self.damping)
@@ -85,7 +87,11 @@ class MessagePassing(Solver):
         return State(objective.evaluate(z), (data, pull, mean, variance))
 
 
-def _certainty(p: Tensor, amplitude: Tensor, variance: Tensor) -> Tensor:
-    """The mean cosine of the angle between p and the true value, given that value's modulus."""
+def _certainty(p: Tensor, amplitude: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
+    """The mean cosine c of the angle between p and the true value of this modulus, and 1 − c²."""
     evidence = amplitude * sqrt(abs2(p)) / variance
-    return i1e(2 * evidence) / i0e(2 * evidence) if p.is_complex() else evidence.tanh()
+    if not p.is_complex():
+        return evidence.tanh(), 1 - evidence.tanh() ** 2
+    cosine = i1e(2 * evidence) / i0e(2 * evidence)
+    # Near 1 the difference is all rounding error, and its asymptote takes over.
+    return cosine, torch.where(evidence > _SURE, 0.5 / evidence.clamp_min(_SURE), 1 - cosine**2)

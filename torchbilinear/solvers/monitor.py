@@ -84,20 +84,14 @@ class Monitor:
         lap = pace and self._settled_for and self._settled_for % pace.steps == 0
         spent = isinstance(stopping.budget, Tensor) and steps >= self._least_budget
         self.iterations = self.iterations + self.running
-        if not (lap or spent) and self._all_improve(residual, target):
+        if not (lap or spent) and self._all_go_on(residual, target):
             # The usual step. For a small problem, the masks below cost as much as the method.
-            self.z = self._best = z
-            self.residual = self._least = self._anchor = residual
-            self._anchored_at = self.iterations
-            self.history.append(residual)
+            self._record(z, residual)
+            self._anchor, self._anchored_at = residual, self.iterations
             return self.running
         moved = self.running & (residual <= self._ceiling)
         self.diverged = self.diverged | (self.running ^ moved)
-        self.z = torch.where(moved, z, self.z)
-        self.residual = torch.where(moved, residual, self.residual)
-        self.history.append(self.residual)
-        self._best = torch.where(self.residual < self._least, self.z, self._best)
-        self._least = torch.minimum(self._least, self.residual)
+        self._record(torch.where(moved, z, self.z), torch.where(moved, residual, self.residual))
         self.running = moved & (self.residual > target)
         if pace and lap:
             earlier = self.history[-pace.steps - 1]
@@ -110,13 +104,26 @@ class Monitor:
             self.active = int(self.running.sum())
         return moved
 
-    def _all_improve(self, residual: Tensor, target: float) -> bool:
-        """Whether every sample runs, is clearly better than ever, and is not there yet."""
+    def _record(self, z: Tensor, residual: Tensor) -> None:
+        self.z, self.residual = z, residual
+        self.history.append(residual)
+        better = residual < self._least
+        if self.active is not None and better.all():
+            self._best, self._least = z, residual
+        else:
+            self._best = torch.where(better, z, self._best)
+            self._least = torch.minimum(self._least, residual)
+
+    def _all_go_on(self, residual: Tensor, target: float) -> bool:
+        """Whether every sample runs, has clearly moved, and has neither arrived nor blown up."""
         if self.active != residual.numel():
             return False
-        share, rounding = 1 - 2 * stall_tolerance(residual), 2 * epsilon(residual)
-        pairs = zip(residual.flatten().tolist(), self._least.flatten().tolist(), strict=True)
-        return all(_SLACK * target < new < share * least - rounding for new, least in pairs)
+        share, rounding = 2 * stall_tolerance(residual), 2 * epsilon(residual)
+        pairs = zip(residual.flatten().tolist(), self._anchor.flatten().tolist(), strict=True)
+        return all(
+            _SLACK * target < new < _BLOW_UP and abs(new - old) > share * old + rounding
+            for new, old in pairs
+        )
 
     def _watch_for_stall(self, patience: int, may_stall: bool) -> None:
         # A change either way is progress: under a prior or momentum the residual may well rise.

@@ -100,9 +100,11 @@ class Objective:
         estimates = self.estimate_curvature(*(factors[name] for name in self.op._shapes))
         return dict(zip(self.op._shapes, estimates, strict=True))
 
-    def preconditioner(self, point: Point) -> Callable[[Tensor], Tensor]:
+    def preconditioner(
+        self, point: Point, curvature: Blocks | None = None
+    ) -> Callable[[Tensor], Tensor]:
         inverses = self.inverses(self.fixed_features | point.features)
-        return self.regularisation.preconditioner(self.curvature(point), inverses)
+        return self.regularisation.preconditioner(curvature or self.curvature(point), inverses)
 
     def gauss_newton(
         self, point: Point, direction: Tensor, moving: Collection[str] | None = None

@@ -1,8 +1,13 @@
 """The exact line search: along a line, a bilinear least-squares loss is a quartic."""
 
+from types import ModuleType
+from typing import Any
+
+import numpy as np
 import torch
 from torch import Tensor
 
+from torchbilinear._checks import has_values
 from torchbilinear.linalg.vectors import divide
 
 
@@ -26,13 +31,21 @@ def nearest_minimum(newton: Tensor, a: Tensor, rv: Tensor, uv: Tensor, vv: Tenso
 
 
 def _largest_root(b: Tensor, c: Tensor, d: Tensor) -> Tensor:
-    """The largest real root of σ³ − bσ² − cσ − d, by Viète's and Cardano's formulas."""
+    """The largest real root of σ³ − bσ² − cσ − d."""
+    if not (torch.is_inference_mode_enabled() and b.is_cpu and has_values(b)):
+        return _cardano(torch, b, c, d)
+    with np.errstate(all="ignore"):  # On so few numbers NumPy is several times faster.
+        return torch.from_numpy(_cardano(np, b.numpy(), c.numpy(), d.numpy()))
+
+
+def _cardano(xp: ModuleType, b: Any, c: Any, d: Any) -> Any:
+    """That root by Viète's and Cardano's formulas, in the array library `xp`."""
     third = b / 3
     q = third * third + c / 3
     r = (third * third + c / 2) * third + d / 2
     discriminant = r * r - q * q * q
-    radical = discriminant.abs().sqrt()
-    of_three = 2 * q.sqrt() * (torch.atan2(radical, r) / 3).cos()
-    cube_root = (r.abs() + radical).pow(1 / 3).copysign(r)
-    only = cube_root + (q / cube_root).nan_to_num(0)
-    return third + torch.where(discriminant < 0, of_three, only)
+    radical = xp.sqrt(abs(discriminant))
+    of_three = 2 * xp.sqrt(q) * xp.cos(xp.arctan2(radical, r) / 3)
+    cube_root = xp.copysign((abs(r) + radical) ** (1 / 3), r)
+    only = cube_root + xp.where(cube_root == 0, 0, q / cube_root)
+    return third + xp.where(discriminant < 0, of_three, only)

@@ -21,11 +21,11 @@ from torchbilinear.solvers.state import State
 _RENEWALS = (0, 3, 8, 30)
 """The steps at which the weights and the preconditioner are taken from the iterate."""
 
-_SEARCHES = (*_RENEWALS, 1, 2)
+_SEARCHES = (*_RENEWALS, 1, 2, 4)
 """The steps whose length comes from a Gauss–Newton model along the line."""
 
-_CORRECTION = (0.2, 2.5)
-"""The least and the largest factor by which hindsight changes a step."""
+_RISE = (0.4, 5.0)
+"""The slope's rise along a step, which is 1 for a perfect one, is trusted within these limits."""
 
 
 class _Line(NamedTuple):
@@ -82,8 +82,9 @@ class Sprint(Solver):
 def _in_hindsight(line: _Line, memory: Memory, end: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """The minimum on the last line, its gradient and its step, given the gradient at the end."""
     direction, start, _ = memory
-    factor = (line.slope / (line.slope - dot(end, direction))).abs_().nan_to_num_(1)
-    length = factor.clamp_(*_CORRECTION) * line.length
+    rise = (line.slope - dot(end, direction)).div_(line.slope).nan_to_num_(1)
+    factor = rise.clamp_(*_RISE).reciprocal_()
+    length = factor * line.length
     gradient = torch.addcmul(start, factor, end - start)
     return torch.addcmul(line.origin, length, direction), gradient, length
 

@@ -1,0 +1,35 @@
+"""Values derived from an operator's tensors, kept for as long as those cannot change."""
+
+import contextlib
+from collections.abc import Callable, Hashable, Iterator
+from contextvars import ContextVar
+
+from torch import Tensor
+from torch.utils.weak import WeakIdKeyDictionary
+
+_known: ContextVar[WeakIdKeyDictionary | None] = ContextVar("known", default=None)
+
+
+@contextlib.contextmanager
+def remembering() -> Iterator[None]:
+    """A stretch of code that changes no operator's tensors and wants no gradients."""
+    token = _known.set(WeakIdKeyDictionary())
+    try:
+        yield
+    finally:
+        _known.reset(token)
+
+
+def remembered(source: Tensor, key: Hashable, compute: Callable[[], Tensor]) -> Tensor:
+    """`compute()`, which within `remembering` runs once for each source and key."""
+    if (known := _known.get()) is None:
+        return compute()
+    values = known.setdefault(source, {})
+    if key not in values:
+        values[key] = compute()
+    return values[key]
+
+
+def conjugate(z: Tensor) -> Tensor:
+    """The conjugate of an operator's tensor. A product would copy the lazy one each time."""
+    return remembered(z, "conjugate", lambda: z.conj().resolve_conj()) if z.is_complex() else z
