@@ -98,7 +98,7 @@ _NOISY: dict[str, Callable[..., Any]] = {
 
 
 def noise() -> None:
-    """The error of `tb.solve` over that of least squares from the truth: the median, and the most."""
+    """The error of `tb.solve` over that of least squares from the truth."""
     levels = (0.01, 0.1)
     header("Problem", *(f"{level:.0%} noise" for level in levels))
     best = tb.solvers.ConjugateGradient(5000, loss="squares", patience=100)

@@ -27,7 +27,7 @@ _LOCAL_MINIMUM = 0.1
 """Below this residual, two attempts that agree have found the noise floor. Above it lie most local
 minima of random problems, so there it takes three."""
 
-_SPRINTING, _BEFORE_DENSE, _WALKING = Pace(12, 0.6), Pace(50, 0.3), Pace(100, 0.7)
+_SPRINTING, _BEFORE_DENSE, _WALKING = Pace(6, 0.8), Pace(50, 0.3), Pace(100, 0.7)
 
 _NEAR, _DENSE_STEPS, _DENSE_SAMPLES = 0.02, 40, 64
 """The residual under which dense steps take over, the most of them, and the samples at a time."""

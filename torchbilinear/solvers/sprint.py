@@ -9,7 +9,16 @@ from torch import Tensor
 from torchbilinear.initializers.default import Default
 from torchbilinear.initializers.spectral import Rough
 from torchbilinear.linalg.maps import Identity
-from torchbilinear.linalg.vectors import abs2, divide, dot, flatten, relative, spread, unflatten
+from torchbilinear.linalg.vectors import (
+    abs2,
+    divide,
+    dot,
+    flatten,
+    norm,
+    relative,
+    spread,
+    unflatten,
+)
 from torchbilinear.operators import BlindDemixing
 from torchbilinear.solvers.base import Solver
 from torchbilinear.solvers.conjugate_gradient import Memory, conjugate, fresh_memory
@@ -23,6 +32,9 @@ _RENEWALS = (0, 3, 8, 30)
 
 _SEARCHES = (*_RENEWALS, 1, 2, 4)
 """The steps whose length comes from a Gauss–Newton model along the line."""
+
+_WARY, _REACH = 12, 0.2
+"""Before this step, one without a search changes the iterate by at most this share."""
 
 _RISE = (0.4, 5.0)
 """The slope's rise along a step, which is 1 for a perfect one, is trusted within these limits."""
@@ -75,6 +87,8 @@ class Sprint(Solver):
         if k in _SEARCHES:
             point, length = objective.linear_search(point, direction, slope)
         else:
+            if k < _WARY:
+                length = length.minimum(divide(_REACH * norm(z), norm(direction)))
             point = objective.evaluate(torch.addcmul(z, length, direction))
         return State(point, (memory, _Line(z, slope, length), weights, inverse))
 

@@ -1,0 +1,133 @@
+"""`Continuation`, `MessagePassing`, and what `solve` makes of them."""
+
+import numpy as np
+import pytest
+import torch
+
+import torchbilinear as tb
+from tests import zoo
+from tests.zoo import error, instance
+from torchbilinear.solvers import ConjugateGradient, Continuation, MessagePassing
+from torchbilinear.solvers.ranked import strongest
+
+SHORT = {"rank": 3, "rank_steps": 2, "fade_steps": 2}
+
+
+def recovered(problem, solver):
+    return float((error(problem, solver(problem.op, problem.y)) < 1e-3).float().mean())
+
+
+def test_continuation_recovers_where_descent_does_not():
+    problem = tb.problems.bilinear_equations(128, 64, 230, batch=10)
+    assert recovered(problem, Continuation()) >= 0.8
+    assert recovered(problem, ConjugateGradient()) <= 0.4
+
+
+@pytest.mark.parametrize(("dtype", "m"), [(torch.complex64, 300), (torch.float32, 205)], ids=str)
+def test_message_passing_recovers_where_descent_does_not(dtype, m):
+    problem = tb.problems.phase_retrieval(128, m, batch=10, dtype=dtype)
+    assert recovered(problem, MessagePassing()) >= 0.8
+    assert recovered(problem, ConjugateGradient(300)) <= 0.4
+
+
+@pytest.mark.parametrize(
+    "draw",
+    [
+        lambda: tb.problems.bilinear_equations(128, 64, 230, batch=4),
+        lambda: tb.problems.blind_demixing(50, 50, 1, 125, batch=4),
+        lambda: tb.problems.gain_calibration(256, 64, 5, deviation=0.1, batch=2),
+        lambda: tb.problems.phase_retrieval(256, 666, batch=4),
+    ],
+    ids=["bilinear", "demixing", "calibration", "phase"],
+)
+def test_solve_recovers_near_the_information_limit(draw):
+    assert recovered(draw(), tb.solve) == 1
+
+
+@zoo.every_solvable_kind
+@zoo.single
+def test_continuation_solves_every_model(kind, dtype):
+    problem = instance(kind, dtype, (2,), shared=False)
+    solver = Continuation(rank=3, rank_steps=8, fade_steps=15)
+    assert (error(problem, solver(problem.op, problem.y)) < 1e-3).all()
+
+
+@zoo.every_dtype
+def test_message_passing_reaches_the_default_tolerance(dtype):
+    problem = tb.problems.phase_retrieval(32, 160, batch=3, dtype=dtype)
+    assert MessagePassing()(problem.op, problem.y).converged.all()
+
+
+def test_message_passing_ignores_measurements_without_weight():
+    op, y, *_ = problem = tb.problems.phase_retrieval(32, 240)
+    weights = (torch.arange(240) % 3 > 0) * (0.5 + torch.rand(240))
+    solution = MessagePassing()(op, y.masked_fill(weights == 0, torch.nan), weights=weights)
+    assert error(problem, solution) < 1e-3
+
+
+CASES = pytest.mark.parametrize(
+    ("solver", "kind"),
+    [
+        (lambda **options: Continuation(8, **SHORT, **options), "real_x"),
+        (lambda **options: Continuation(8, **SHORT, **options), "demixing"),
+        (lambda **options: MessagePassing(4, **options), "phase"),
+    ],
+    ids=["continuation", "continuation-sources", "messages"],
+)
+
+
+@CASES
+def test_a_batch_gives_what_its_samples_give_in_any_units(solver, kind):
+    op, y, *_ = instance(kind, torch.complex128, (3,))
+    y[1] = 0
+    together = solver()(op, y)
+    assert together.h[1].count_nonzero() == 0
+    for k in (0, 2):
+        torch.testing.assert_close(solver()(op, 4.0**10 * y[k]).x / 2**10, together.x[k])
+
+
+@CASES
+def test_gradients_at_fixed_depth(solver, kind):
+    op, y, *_ = instance(kind, torch.complex128)
+    layer = solver(tol=0)
+    assert torch.autograd.gradcheck(lambda y: layer(op, y).x, y.requires_grad_(), fast_mode=True)
+
+
+@CASES
+def test_fixed_depth_reads_nothing_back(solver, kind):
+    with torch._subclasses.fake_tensor.FakeTensorMode():
+        op, y, *_ = instance(kind, torch.complex64, (2,), device="cuda")
+        assert solver(tol=0)(op, y).x.is_cuda
+
+
+def test_continuation_keeps_constraints_and_takes_metrics():
+    op, _, h, x = tb.problems.bilinear_equations(8, 6, 80)
+    solver = Continuation(prior_x=tb.priors.NonNegative(), metric_h=tb.linalg.SobolevProduct((8,)))
+    solution = solver(op, op(h, x.abs()))
+    assert (solution.x >= 0).all()
+    assert tb.metrics.relative_error(op, solution, h, x.abs()) < 1e-3
+
+
+@zoo.double
+def test_the_strongest_pairs_are_the_truncated_svd(dtype):
+    op = tb.operators.BilinearEquations(torch.ones(9, 5, dtype=dtype), torch.ones(9, 4))
+    u, s, vh = torch.linalg.svd(torch.randn(5, 4, dtype=dtype), full_matrices=False)
+    mix = torch.linalg.qr(torch.randn(4, 4, dtype=dtype)).Q
+    pairs = {"h": mix @ (u * s.sqrt()).T, "x": mix.conj() @ (s.sqrt()[:, None] * vh)}
+    kept = strongest(op, pairs, 2)
+    np.testing.assert_allclose(kept["h"].T @ kept["x"], (u * s)[:, :2] @ vh[:2], atol=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda: Continuation(100), "max_iter must exceed"),
+        (lambda: Continuation(fixed="h"), "fixed"),
+        (lambda: Continuation(strength=0), "strength"),
+        (lambda: MessagePassing(damping=1.5), "damping"),
+        (lambda: MessagePassing()(*tb.problems.matrix_sensing(2, 2, 9)[:2]), "intensities"),
+    ],
+)
+def test_bad_settings_are_named(call, message):
+    with pytest.raises((ValueError, TypeError), match=message):
+        call()
