@@ -20,6 +20,9 @@ _SLACK = 1.001
 _QUICK, _DEEPEST = 50, 10
 """After k steps a thorough target is lower by the factor k/_QUICK, but at most by _DEEPEST."""
 
+_RETRIED = 4
+"""What that factor starts from in a later attempt, which has a budget for each sample."""
+
 
 class Pace(NamedTuple):
     """A sample crawls unless its residual shrinks by `factor` over `steps` steps."""
@@ -78,7 +81,8 @@ class Monitor:
     def update(self, z: Tensor, residual: Tensor, *, may_stall: bool) -> Tensor:
         """Record a step, and return which samples it moved. The others stay frozen."""
         stopping, steps = self.stopping, len(self.history)
-        depth = min(max(steps / _QUICK, 1), _DEEPEST) if stopping.thorough else 1
+        depth = steps / _QUICK + _RETRIED * isinstance(stopping.budget, Tensor)
+        depth = min(max(depth, 1), _DEEPEST) if stopping.thorough else 1
         target, pace = stopping.target / depth, stopping.pace
         self._settled_for = self._settled_for + 1 if may_stall else 0
         lap = pace and self._settled_for and self._settled_for % pace.steps == 0
