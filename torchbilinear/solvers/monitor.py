@@ -20,9 +20,6 @@ _SLACK = 1.001
 _QUICK, _DEEPEST = 50, 10
 """After k steps a thorough target is lower by the factor k/_QUICK, but at most by _DEEPEST."""
 
-_RETRIED = 4
-"""What that factor starts from in a later attempt, which has a budget for each sample."""
-
 
 class Pace(NamedTuple):
     """A sample crawls unless its residual shrinks by `factor` over `steps` steps."""
@@ -81,8 +78,7 @@ class Monitor:
     def update(self, z: Tensor, residual: Tensor, *, may_stall: bool) -> Tensor:
         """Record a step, and return which samples it moved. The others stay frozen."""
         stopping, steps = self.stopping, len(self.history)
-        depth = steps / _QUICK + _RETRIED * isinstance(stopping.budget, Tensor)
-        depth = min(max(depth, 1), _DEEPEST) if stopping.thorough else 1
+        depth = min(max(steps / _QUICK, 1), _DEEPEST) if stopping.thorough else 1
         target, pace = stopping.target / depth, stopping.pace
         self._settled_for = self._settled_for + 1 if may_stall else 0
         lap = pace and self._settled_for and self._settled_for % pace.steps == 0
@@ -99,7 +95,9 @@ class Monitor:
         self.running = moved & (self.residual > target)
         if pace and lap:
             earlier = self.history[-pace.steps - 1]
-            self.running = self.running & (self.residual < pace.factor * earlier)
+            brisk = self.residual < pace.factor * earlier
+            # Nothing else would go on with a sample that already counts as converged.
+            self.running = self.running & (brisk | (self.residual <= stopping.tol))
         if stopping.patience is not None:
             self._watch_for_stall(stopping.patience, may_stall)
         if spent:
