@@ -36,7 +36,7 @@ with contextlib.redirect_stdout(Echo()) as printed:
 table = "".join(line for line in printed.getvalue().splitlines(True) if line.startswith("|"))
 page = ROOT / "docs" / "benchmarks.md"
 region = re.compile(f"(?<=<!-- {name} -->\n).*?(?=<!-- end -->)", re.DOTALL)
-text, found = region.subn(lambda _: f"\n{table}\n", page.read_text("utf-8"))
+text, found = region.subn(lambda _: f"\n{table}\n", page.read_text("utf-8"), count=1)
 if not found:
     sys.exit(f"{page} lacks the mark <!-- {name} -->")
 page.write_text(text, "utf-8")

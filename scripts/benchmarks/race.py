@@ -35,14 +35,19 @@ class _Finished(Exception):
     pass
 
 
-def seconds(*runs: Run, repeats: int = _RUNS) -> list[float]:
-    """The median time of each. They take turns, so a busy machine slows them alike."""
+def seconds(*runs: Run, repeats: int = _RUNS, burst: int = 1) -> list[float]:
+    """The median time of each. They take turns, so a busy machine slows them alike.
+
+    A turn of several runs starts with a pause, as the last library's threads spin for a while.
+    """
     times: list[list[float]] = [[] for _ in runs]
     for _ in range(repeats):
         for run, record in zip(runs, times, strict=True):
-            start = time.perf_counter()
-            run()
-            record.append(time.perf_counter() - start)
+            time.sleep(0.2 * (burst > 1))
+            for _ in range(burst):
+                start = time.perf_counter()
+                run()
+                record.append(time.perf_counter() - start)
     return [statistics.median(record) for record in times]
 
 
@@ -134,8 +139,8 @@ def race(
         for problem, mine, steps in zip(problems, ours, counts, strict=True):
             run = _run(functools.partial(peer, **chosen), problem, steps)
             # Short runs are noisy, and cheap to repeat.
-            repeats = min(max(round(1 / seconds(run, repeats=1)[0]), _RUNS), 21)
-            theirs, same, default = seconds(run, *mine, repeats=repeats)
+            burst = min(1 + int(0.7 / seconds(run, repeats=1)[0]), 7)
+            theirs, same, default = seconds(run, *mine, burst=burst)
             results.append((steps, theirs, same, theirs / same, theirs / default))
         steps, theirs, same, *ratios = map(statistics.median, zip(*results, strict=True))
         listed = ", ".join(f"{key} {value}" for key, value in chosen.items())

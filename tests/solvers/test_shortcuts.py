@@ -41,7 +41,7 @@ def test_dropping_finished_samples_changes_nothing(kind, shared, monkeypatch):
 def test_the_usual_step_of_the_monitor_changes_nothing(solver, noise, monkeypatch):
     op, y, *_ = instance("real_x", torch.complex128, (2,), noise=noise)
     quick = solver(60)(op, y)
-    monkeypatch.setattr(Monitor, "_all_go_on", lambda *_: False)
+    monkeypatch.setattr(Monitor, "_took_usual_step", lambda *_: False)
     assert_same(solver(60)(op, y), quick)
 
 

@@ -80,7 +80,7 @@ def multiply(x: Tensor, matrix: Tensor) -> Tensor:
             return torch.complex(*multiply(_parts(x, matrix.ndim - 1), matrix))
     if matrix.ndim == 2:
         is_large = matrix.numel() >= _SHARED_BY_THREADS and matrix.is_cpu
-        return _in_parts(x, matrix) if is_large and x.numel() == len(matrix) else x @ matrix
+        return _in_parts(x, matrix) if is_large and x.numel() == matrix.shape[0] else x @ matrix
     if x.shape[:-1] == matrix.shape[:-2]:
         # A row vector on the left is several times faster on a CPU than a column on the right.
         return (x.unsqueeze(-2) @ matrix).squeeze(-2)

@@ -12,6 +12,9 @@ from torch import Tensor
 
 from torchbilinear._checks import Shape, has_values
 
+_SHORT = 2**14
+"""torch's `norm` and `dot` take one pass, but over longer vectors they gather rounding errors."""
+
 
 def flatten(z: Tensor, ndim: int) -> Tensor:
     """Merge the last `ndim` dimensions into one."""
@@ -21,7 +24,7 @@ def flatten(z: Tensor, ndim: int) -> Tensor:
 
 
 def unflatten(z: Tensor, shape: Shape) -> Tensor:
-    return z if len(shape) == 1 else z.reshape((*z.shape[:-1], *shape))
+    return z if len(shape) == 1 else z.reshape(z.shape[:-1] + shape)
 
 
 def spread(scalar: Tensor, ndim: int) -> Tensor:
@@ -50,6 +53,8 @@ def dot(a: Tensor, b: Tensor) -> Tensor:
     """Re⟨a, b⟩."""
     if a.is_complex() or b.is_complex():
         a, b = (as_real(a), as_real(b)) if a.is_complex() == b.is_complex() else (a.real, b.real)
+    if a.ndim == 1 and a.shape == b.shape and a.dtype == b.dtype and a.numel() <= _SHORT:
+        return a.dot(b).unsqueeze(-1)
     return (a * b).sum(-1, keepdim=True)
 
 
@@ -90,8 +95,7 @@ def sqrt(a: Tensor) -> Tensor:
 
 
 def norm(z: Tensor) -> Tensor:
-    # torch's norm is one pass, but over a long vector it is serial and gathers rounding errors.
-    if z.requires_grad or z.shape[-1] > 2**14:
+    if z.requires_grad or z.shape[-1] > _SHORT:
         return sqrt(dot(z, z))
     return torch.linalg.vector_norm(as_real(z), dim=-1, keepdim=True)
 

@@ -67,7 +67,7 @@ class _Elementwise(BilinearOperator):
 
     def _align(self, z: Tensor, shape: Shape) -> Tensor:
         """Give z as many dimensions a sample as the product has, behind its batch dimensions."""
-        for _ in range(len(self._shape) - len(shape)):
+        for _ in range(len(self._shape) - len(shape) if z.ndim > len(shape) else 0):
             z = z.unsqueeze(-len(shape) - 1)
         return z
 
@@ -75,6 +75,8 @@ class _Elementwise(BilinearOperator):
         """The adjoint of broadcasting a factor of this shape."""
         if shape == self._shape:
             return z
+        if shape == self._shape[1:]:
+            return z.sum(-len(self._shape))
         batch = z.shape[: z.ndim - len(self._shape)]
         padding = (1,) * (len(self._shape) - len(shape))
         return z.sum_to_size(*batch, *padding, *shape).reshape((*batch, *shape))

@@ -55,6 +55,10 @@ def stall_tolerance(residual: Tensor) -> float:
     return 0.3 * epsilon(residual) ** 0.5
 
 
+def _numbers(z: Tensor) -> list[float]:
+    return (z if z.ndim == 1 else z.flatten()).tolist()
+
+
 class Monitor:
     """Follows a run. All its flags have shape (..., 1).
 
@@ -66,9 +70,9 @@ class Monitor:
         self.z, self.residual = z, residual
         self.diverged, self.stalled = invalid, torch.zeros_like(invalid)
         self.running = invalid.logical_not() & (residual > stopping.target) & (stopping.budget > 0)
-        self.iterations = torch.zeros_like(residual, dtype=torch.long)
+        self._iterations, self._usual_steps = torch.zeros_like(residual, dtype=torch.long), 0
         self._best, self._least = z, residual
-        self._anchor, self._anchored_at = residual, self.iterations
+        self._anchor, self._anchored_at = residual, self._iterations
         self._settled_for = 0
         self._ceiling = _BLOW_UP * residual.clamp_min(1)
         self.active = int(self.running.sum()) if stopping.tol and has_values(residual) else None
@@ -83,15 +87,17 @@ class Monitor:
         self._settled_for = self._settled_for + 1 if may_stall else 0
         lap = pace and self._settled_for and self._settled_for % pace.steps == 0
         spent = isinstance(stopping.budget, Tensor) and steps >= self._least_budget
-        self.iterations = self.iterations + self.running
-        if not (lap or spent) and self._all_go_on(residual, target):
-            # The usual step. For a small problem, the masks below cost as much as the method.
-            self._record(z, residual)
-            self._anchor, self._anchored_at = residual, self.iterations
+        if not (lap or spent) and self._took_usual_step(z, residual, target):
             return self.running
+        if self._usual_steps:
+            self._anchored_at = self.iterations
+        self._iterations, self._usual_steps = self.iterations + self.running, 0
         moved = self.running & (residual <= self._ceiling)
         self.diverged = self.diverged | (self.running ^ moved)
-        self._record(torch.where(moved, z, self.z), torch.where(moved, residual, self.residual))
+        self.z = torch.where(moved, z, self.z)
+        self.residual = torch.where(moved, residual, self.residual)
+        self.history.append(self.residual)
+        self._keep_best()
         self.running = moved & (self.residual > target)
         if pace and lap:
             earlier = self.history[-pace.steps - 1]
@@ -106,26 +112,34 @@ class Monitor:
             self.active = int(self.running.sum())
         return moved
 
-    def _record(self, z: Tensor, residual: Tensor) -> None:
-        self.z, self.residual = z, residual
-        self.history.append(residual)
-        better = residual < self._least
-        if self.active is not None and better.all():
-            self._best, self._least = z, residual
-        else:
-            self._best = torch.where(better, z, self._best)
-            self._least = torch.minimum(self._least, residual)
+    @property
+    def iterations(self) -> Tensor:
+        return self._iterations + self._usual_steps if self._usual_steps else self._iterations
 
-    def _all_go_on(self, residual: Tensor, target: float) -> bool:
-        """Whether every sample runs, has clearly moved, and has neither arrived nor blown up."""
+    def _keep_best(self) -> None:
+        self._best = torch.where(self.residual < self._least, self.z, self._best)
+        self._least = torch.minimum(self._least, self.residual)
+
+    def _took_usual_step(self, z: Tensor, residual: Tensor, target: float) -> bool:
+        """Record a step if every sample runs, has clearly moved, and has not arrived or blown up.
+
+        For a small problem, the masks of any other step cost as much as the method.
+        """
         if self.active != residual.numel():
             return False
         share, rounding = 2 * stall_tolerance(residual), 2 * epsilon(residual)
-        pairs = zip(residual.flatten().tolist(), self._anchor.flatten().tolist(), strict=True)
-        return all(
-            _SLACK * target < new < _BLOW_UP and abs(new - old) > share * old + rounding
-            for new, old in pairs
-        )
+        news, olds, leasts = map(_numbers, (residual, self._anchor, self._least))
+        for new, old in zip(news, olds, strict=True):
+            if not (_SLACK * target < new < _BLOW_UP and abs(new - old) > share * old + rounding):
+                return False
+        self.z, self.residual, self._anchor = z, residual, residual
+        self._usual_steps += 1
+        self.history.append(residual)
+        if all(map(float.__lt__, news, leasts)):
+            self._best, self._least = z, residual
+        else:
+            self._keep_best()
+        return True
 
     def _watch_for_stall(self, patience: int, may_stall: bool) -> None:
         # A change either way is progress: under a prior or momentum the residual may well rise.

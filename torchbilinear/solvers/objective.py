@@ -83,7 +83,7 @@ class Objective:
     def smooth_gradient(self, point: Point, moving: Collection[str] | None = None) -> Tensor:
         """Jᴴr plus the penalty's gradient."""
         r = point.residual if self.misfit is None else self.misfit.derivative(point.residual)
-        gradient = self._add_penalty(self._pull_back(point, r, moving), point.z)
+        gradient = self._add_penalty(self.pull_back(point, r, moving), point.z)
         return self.restrict(gradient, moving)
 
     def gradient(self, point: Point) -> Tensor:
@@ -111,7 +111,7 @@ class Objective:
     ) -> Tensor:
         """(JᴴJ + λH)·direction."""
         change = self._weighted(point, self._first_order(point, self._embed(direction, moving)))
-        return self._add_penalty(self._pull_back(point, change, moving), direction)
+        return self._add_penalty(self.pull_back(point, change, moving), direction)
 
     def jacobian(self, point: Point) -> Tensor:
         """Jᵀ (..., n, M) as a real matrix, in which complex entries count twice."""
@@ -189,7 +189,7 @@ class Objective:
     def _weighted(self, point: Point, change: Tensor) -> Tensor:
         return change if self.misfit is None else self.misfit.weight(point.residual) * change
 
-    def _pull_back(self, point: Point, r: Tensor, moving: Collection[str] | None) -> Tensor:
+    def pull_back(self, point: Point, r: Tensor, moving: Collection[str] | None = None) -> Tensor:
         """Jᴴr."""
         features, r = self.fixed_features | point.features, unflatten(r, self.y_shape)
         inner = self.core._transposed(features, r, moving or self.layout.names)

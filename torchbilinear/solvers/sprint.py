@@ -77,14 +77,15 @@ class Sprint(Solver):
         point, (memory, line, weights, inverse) = state
         if k in _RENEWALS:
             weights, inverse = _scaling(objective, point)
-        if weights is not None:
-            objective = dataclasses.replace(objective, misfit=Reweighted(weights))
-        z, gradient = point.z, objective.gradient(point)
+        misfit = objective.misfit if weights is None else Reweighted(weights)
+        r = point.residual if misfit is None else misfit.derivative(point.residual)
+        z, gradient = point.z, objective.pull_back(point, r)
         if k not in _SEARCHES:
             z, gradient, length = _in_hindsight(line, memory, gradient)
         direction, *_ = memory = conjugate(gradient, inverse * gradient, memory)
         slope = dot(gradient, direction)
         if k in _SEARCHES:
+            objective = dataclasses.replace(objective, misfit=misfit)
             point, length = objective.linear_search(point, direction, slope)
         else:
             if k < _WARY:
