@@ -28,7 +28,7 @@ def _physics(op: Any) -> tuple[Any, float]:
     matrix = op.transform.matrix
     physics = deepinv.physics.RandomPhaseRetrieval(len(matrix), (1, 32, 32))
     physics.B._A = matrix / len(matrix) ** 0.5
-    physics.B._A_adjoint = physics.B._A.conj().T
+    physics.B._A_adjoint = physics.B._A.conj().T.resolve_conj()  # deepinv would copy it each time.
     return physics, 1 / len(matrix)
 
 
@@ -52,7 +52,7 @@ def phase_retrieval() -> None:
         "deepinv": (amplitude_flow, grid(step=[0.7, 0.8, 0.9], power=[300], shift=[10])),
         "deepinv, start tuned too": (
             amplitude_flow,
-            grid(step=[0.7, 0.8, 0.9], power=[30, 60], shift=[2]),
+            grid(step=[0.7, 0.8, 0.9], power=[30, 60, 100], shift=[2]),
         ),
     }
     race_header()

@@ -101,11 +101,11 @@ def test_fixed_depth_reads_nothing_back(solver, kind):
 
 
 def test_continuation_keeps_constraints_and_takes_metrics():
-    op, _, h, x = tb.problems.bilinear_equations(8, 6, 80)
+    op, _, h, x = tb.problems.bilinear_equations(8, 6, 80, batch=8)
     solver = Continuation(prior_x=tb.priors.NonNegative(), metric_h=tb.linalg.SobolevProduct((8,)))
     solution = solver(op, op(h, x.abs()))
     assert (solution.x >= 0).all()
-    assert tb.metrics.relative_error(op, solution, h, x.abs()) < 1e-3
+    assert tb.metrics.relative_error(op, solution, h, x.abs()).max() < 1e-3
 
 
 @zoo.double

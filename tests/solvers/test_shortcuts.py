@@ -94,3 +94,13 @@ def test_solve_takes_rows_and_factors_that_are_zero():
     op.right.matrix[0] = 0
     h[2] = 0
     assert tb.metrics.relative_error(op, tb.solve(op, op(h, x)), h, x) < 1e-4
+
+
+@zoo.single
+@pytest.mark.parametrize("real_x", [False, True])
+def test_correlated_columns_cost_few_iterations(dtype, real_x):
+    a, b = (torch.randn(400, n, dtype=dtype).cumsum(-1) for n in (24, 16))
+    op = tb.operators.BilinearEquations(a, b, real_x=real_x)
+    y = op(torch.randn(8, 24, dtype=dtype), torch.randn(8, 16))
+    quick, plain = (solve(op, y).iterations.median() for solve in (tb.solve, ConjugateGradient()))
+    assert quick < plain / 3

@@ -66,7 +66,12 @@ class Rough(Spectral):
 
     def _steps(self, op: Operator) -> int:
         # A random vector's share of the eigenvector shrinks with the size.
-        return 10 + math.prod(op.x_shape).bit_length() // 2 if op._quadratic else 5
+        if op._quadratic:
+            return 10 + math.prod(op.x_shape).bit_length() // 2
+        if op.ambiguity.scale:  # A sum of sources is solvable only where the start is easy.
+            return 3
+        # Where products are cheap, a rare poor start costs more than the steps that avoid it.
+        return 7 if math.prod(op.x_shape) <= 256 else 4
 
 
 class PowerMethod(Initializer):

@@ -20,7 +20,7 @@ def remembering() -> Iterator[None]:
         _known.reset(token)
 
 
-def remembered(source: Tensor, key: Hashable, compute: Callable[[], Tensor]) -> Tensor:
+def remembered(source: object, key: Hashable, compute: Callable[[], Tensor]) -> Tensor:
     """`compute()`, which within `remembering` runs once for each source and key."""
     if (known := _known.get()) is None:
         return compute()

@@ -93,8 +93,9 @@ class Continuation(Solver):
         if (k + 1) % self.rank_steps:
             return State(point, (weights, memory, several))
         pairs = strongest(objective.op, wide.layout.unpack(several.z), rank - 1)
+        z = objective.layout.pack({name: each.select(0, 0) for name, each in pairs.items()})
         point = objective.evaluate(
-            objective.layout.pack({n: z.select(0, 0) for n, z in pairs.items()})
+            objective.admissible(z) if objective.regularisation.proximal else z
         )
         if rank == 2:
             return State(point, (weights, fresh_memory(point), None))

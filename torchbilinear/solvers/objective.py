@@ -70,6 +70,15 @@ class Objective:
         features = known | self._embed(z, missing) if missing else known
         return Point(z, features, self._measure(self.fixed_features | features) - self.y)
 
+    def admissible(self, z: Tensor) -> Tensor:
+        """z through the priors. −z fits the data as well, and is taken if it suits them better."""
+        regularisation = self.regularisation
+        kept = regularisation.apply_priors(z)
+        if self.fixed or regularisation.proximal.keys() != regularisation.priors.keys():
+            return kept
+        flipped = regularisation.apply_priors(-z)
+        return torch.where(norm(flipped + z) < norm(kept - z), flipped, kept)
+
     def moved(self, point: Point, step: Tensor) -> Point:
         """The point z + step. Under priors it is left to the loop to evaluate, after them."""
         z = point.z + step

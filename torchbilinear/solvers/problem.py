@@ -107,22 +107,13 @@ class Problem:
         z = objective.layout.pack({n: self._internal(n, start[n]) for n in objective.layout.names})
         z = z.masked_fill(self.silent | self.invalid, 0)
         if objective.regularisation.priors:
-            z = self._admissible(z)
+            z = objective.admissible(z)
         point = objective.evaluate(z)
         overflow = not_finite(objective.relative_residual(point), 1)
         self.invalid = self.invalid | overflow
         if point.residual.requires_grad:  # Or the overflow would reach shared tensors' gradients.
             return objective.evaluate(z.masked_fill(overflow, 0))
         return point._replace(z=z.masked_fill(overflow, 0))
-
-    def _admissible(self, z: Tensor) -> Tensor:
-        """z through the priors. −z fits the data as well, and is taken if it suits them better."""
-        regularisation = self.objective.regularisation
-        kept = regularisation.apply_priors(z)
-        if self.objective.fixed or regularisation.proximal.keys() != regularisation.priors.keys():
-            return kept
-        flipped = regularisation.apply_priors(-z)
-        return torch.where(norm(flipped + z) < norm(kept - z), flipped, kept)
 
     def factors(self, z: Tensor) -> Factors:
         """An iterate in the user's units. A fixed factor is a copy of what was passed."""

@@ -8,29 +8,24 @@ from torch import Tensor
 
 from torchbilinear.initializers.default import Default
 from torchbilinear.initializers.spectral import Rough
-from torchbilinear.linalg.maps import Identity
 from torchbilinear.linalg.vectors import (
-    abs2,
     divide,
     dot,
-    flatten,
     norm,
-    relative,
-    spread,
-    unflatten,
 )
 from torchbilinear.operators import BlindDemixing
 from torchbilinear.solvers.base import Solver
+from torchbilinear.solvers.conditioning import preconditioned, scaling
 from torchbilinear.solvers.conjugate_gradient import Memory, conjugate, fresh_memory
 from torchbilinear.solvers.inputs import Inputs
 from torchbilinear.solvers.misfit import Reweighted
 from torchbilinear.solvers.objective import Objective, Point
 from torchbilinear.solvers.state import State
 
-_RENEWALS = (0, 3, 8, 30)
+_RENEWALS = (0, 2, 5, 15, 30)
 """The steps at which the weights and the preconditioner are taken from the iterate."""
 
-_SEARCHES = (*_RENEWALS, 1, 2, 4)
+_SEARCHES = (*_RENEWALS, 1, 3, 4)
 """The steps whose length comes from a Gauss–Newton model along the line."""
 
 _WARY, _REACH = 12, 0.2
@@ -56,8 +51,8 @@ class Sprint(Solver):
     halves the passes over the measurements.
 
     Where each measurement is a product of two numbers, weights even out the rows of the Jacobian.
-    They save a third of the iterations and leave an exact solution where it is. For noisy data, or
-    if a step overshoots, `ConjugateGradient` must finish.
+    They leave an exact solution where it is, and with decorrelated columns they halve the
+    iterations. For noisy data, or if a step overshoots, `ConjugateGradient` must finish.
     """
 
     def __init__(self, max_iter: int, tol: float | None) -> None:
@@ -74,15 +69,16 @@ class Sprint(Solver):
         return State(point, (fresh_memory(point), None, None, None))
 
     def _step(self, objective: Objective, state: State, k: int) -> State:
-        point, (memory, line, weights, inverse) = state
+        point, (memory, line, weights, root) = state
         if k in _RENEWALS:
-            weights, inverse = _scaling(objective, point)
+            weights, root = scaling(objective, point)
         misfit = objective.misfit if weights is None else Reweighted(weights)
         r = point.residual if misfit is None else misfit.derivative(point.residual)
         z, gradient = point.z, objective.pull_back(point, r)
         if k not in _SEARCHES:
             z, gradient, length = _in_hindsight(line, memory, gradient)
-        direction, *_ = memory = conjugate(gradient, inverse * gradient, memory)
+        memory = conjugate(gradient, preconditioned(objective, root, gradient), memory)
+        direction = memory[0]
         slope = dot(gradient, direction)
         if k in _SEARCHES:
             objective = dataclasses.replace(objective, misfit=misfit)
@@ -91,7 +87,7 @@ class Sprint(Solver):
             if k < _WARY:
                 length = length.minimum(divide(_REACH * norm(z), norm(direction)))
             point = objective.evaluate(torch.addcmul(z, length, direction))
-        return State(point, (memory, _Line(z, slope, length), weights, inverse))
+        return State(point, (memory, _Line(z, slope, length), weights, root))
 
 
 def _in_hindsight(line: _Line, memory: Memory, end: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -102,25 +98,3 @@ def _in_hindsight(line: _Line, memory: Memory, end: Tensor) -> tuple[Tensor, Ten
     length = factor * line.length
     gradient = torch.addcmul(start, factor, end - start)
     return torch.addcmul(line.origin, length, direction), gradient, length
-
-
-def _scaling(objective: Objective, point: Point) -> tuple[Tensor | None, Tensor]:
-    """The weights W, if the model has any, and the inverse of the diagonal of JᴴWJ."""
-    layout, curvature = objective.layout, objective.curvature(point)
-    energies = objective.core._energies(point.features)
-    if energies is None:
-        return None, divide(1, layout.pack(curvature))
-    # A row's entries for h are as large as its factor from x, and the other way round.
-    rows = [relative(flatten(energy, len(objective.y_shape))) for energy in reversed(energies)]
-    # Each term has mean 1. |y| guards against a wrong iterate.
-    total = relative(objective.y.abs()).add_(0.1)
-    for row, size in zip(rows, layout.sizes, strict=True):
-        total.add_(row, alpha=size / sum(layout.sizes))
-    weights = total.reciprocal_()
-    for (name, shape), row in zip(layout.shapes.items(), rows, strict=True):
-        curvature[name] = curvature[name] * spread(dot(row, weights) / row.shape[-1], len(shape))
-        if isinstance(objective.maps[name], Identity):  # Its entries each have a few rows only.
-            powers = {n: abs2(z) for n, z in point.features.items()}
-            own = objective.core._transposed(powers, unflatten(weights, objective.y_shape), name)
-            curvature[name] = own[name] + 0.02 * curvature[name]
-    return weights, divide(1, layout.pack(curvature))
