@@ -4,16 +4,27 @@ Any callable z ↦ z also serves as a prior, and is applied after every step. A 
 steers the steps as well, so that the solver converges to the regularised optimum.
 """
 
+import inspect
 from collections.abc import Callable
+from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchbilinear import _checks as checks
 from torchbilinear.linalg.module import Recorded
 from torchbilinear.linalg.vectors import abs2, divide, sqrt
 
-__all__ = ["L1", "BoundedGains", "NonNegative", "Projection", "Proximal", "Sparse"]
+__all__ = [
+    "L1",
+    "BoundedGains",
+    "Denoiser",
+    "NonNegative",
+    "Projection",
+    "Proximal",
+    "Simplex",
+    "Sparse",
+]
 
 
 class Proximal(Recorded):
@@ -26,6 +37,58 @@ class Proximal(Recorded):
 
 class Layered(Recorded):
     """A prior that is told the layer: `forward(z, layer)`, with 0 for the start."""
+
+
+class Denoiser(Layered):
+    """A plug-and-play prior from `denoiser(x, sigma)`, as deepinv's denoisers are called.
+
+    x is real, with shape (batch, channels, *grid): a factor of up to two axes gets one channel, and
+    a complex one has its two parts as separate samples. A solver wraps such a function by itself.
+
+    Args:
+        sigma: The noise level in the factor's units, or a function of the iteration that gives it.
+            By default it is one number for each sample: its root mean square times a share that
+            starts at 0.2 and shrinks by 5% an iteration.
+    """
+
+    def __init__(
+        self,
+        denoiser: Callable[[Tensor, Any], Tensor],
+        sigma: float | Callable[[int], float | Tensor] | None = None,
+    ) -> None:
+        super().__init__()
+        self.denoiser = checks.function(denoiser, "denoiser")
+        self.sigma = sigma if sigma is None or callable(sigma) else checks.number(sigma, "sigma")
+
+    def forward(self, z: Tensor, layer: int = 0) -> Tensor:
+        """z (batch, *shape), denoised."""
+        x = torch.cat([z.real, z.imag]) if z.is_complex() else z
+        x = x.unsqueeze(1) if z.ndim <= 3 else x
+        sigma = self.sigma(layer) if callable(self.sigma) else self.sigma
+        if sigma is None:
+            level = sqrt(abs2(z).flatten(1).mean(-1)).repeat(len(x) // len(z))
+            sigma = 0.2 * 0.95**layer * level
+        result = self.denoiser(x, sigma)
+        if not isinstance(result, Tensor) or result.shape != x.shape:
+            got = tuple(result.shape) if isinstance(result, Tensor) else type(result).__name__
+            raise ValueError(f"denoiser must return shape {tuple(x.shape)}, got {got}")
+        return (torch.complex(*result.chunk(2)) if z.is_complex() else result).reshape(z.shape)
+
+
+def as_prior(prior: Any) -> Any:
+    """The prior as it is, or as a `Denoiser` if it needs a second argument."""
+    if isinstance(prior, Proximal | Layered | type) or not callable(prior):
+        return prior
+    try:
+        signature = inspect.signature(prior.forward if isinstance(prior, nn.Module) else prior)
+    except ValueError:  # A built-in function.
+        return prior
+    needed = [
+        p
+        for p in signature.parameters.values()
+        if p.default is p.empty and p.kind <= p.POSITIONAL_OR_KEYWORD
+    ]
+    return Denoiser(prior) if len(needed) == 2 else prior
 
 
 class Projection(Proximal):
@@ -60,6 +123,15 @@ class Sparse(OnVectors):
     def forward(self, z: Tensor, step: Tensor | None = None) -> Tensor:
         kept = z.detach().abs().topk(min(self.count, z.shape[-1])).indices
         return torch.zeros_like(z).scatter(-1, kept, z.gather(-1, kept))
+
+
+class Simplex(OnVectors):
+    """The constraint that z is real, z ≥ 0 and Σz = 1, as for a blur."""
+
+    def forward(self, z: Tensor, step: Tensor | None = None) -> Tensor:
+        counts = torch.arange(1, z.shape[-1] + 1, device=z.device)
+        shifts = (z.real.sort(descending=True).values.cumsum(-1) - 1) / counts
+        return (z.real - shifts.amax(-1, keepdim=True)).clamp_min(0).to(z.dtype)
 
 
 class L1(Proximal):

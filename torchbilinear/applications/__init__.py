@@ -1,5 +1,6 @@
 """Recipes that put operators and solvers together for real data."""
 
+from torchbilinear.applications.deblurring import Deblurred, deblur
 from torchbilinear.applications.mri import MRIReconstruction, reconstruct_mri
 
-__all__ = ["MRIReconstruction", "reconstruct_mri"]
+__all__ = ["Deblurred", "MRIReconstruction", "deblur", "reconstruct_mri"]

@@ -30,9 +30,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 
 def program() -> None:
-    """`main` as a process. After `mri` it skips torch's teardown, a tenth of the whole time."""
+    """`main` as a process. After `mri` or `deblur` it skips torch's slow teardown."""
     status = main()
-    if sys.argv[1:2] == ["mri"]:
+    if sys.argv[1:2] in (["mri"], ["deblur"]):
         sys.stdout.flush()
         sys.stderr.flush()
         os._exit(status)

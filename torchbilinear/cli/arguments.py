@@ -21,20 +21,102 @@ def _demo() -> _Parser:
     return parser
 
 
-def _mri() -> _Parser:
-    parser = _Parser(description="Reconstruct an image and coil maps from undersampled k-space.")
-    parser.add_argument(
-        "kspace",
-        help="centred k-space, zero where not sampled: .npy of shape (coils, *grid), "
-        "or BART's .cfl of shape (x, y, z, coils)",
+_FORMATS = ".npy, .npz, .pt, .mat, .h5, .cfl, .csv, .txt, .png, .jpg or .tif"
+_ARRAYS = {
+    "y": "the measurements",
+    "a": "bilinear: the matrix (M, L)",
+    "b": "bilinear: the matrix (M, P)",
+    "sensing": "calibration: the matrices (p, m, n)",
+    "codes": "demixing: the matrices (s, m, N)",
+    "matrix": "phase-retrieval: the matrix (m, n)",
+    "masks": "masked-fourier: the masks (l, *grid)",
+    "weights": "a weight for each measurement",
+}
+
+
+def _on_files(description: str, output: str) -> _Parser:
+    """A command that reads and writes arrays."""
+    parser = _Parser(
+        description=description, epilog=f"A file is {_FORMATS}. FILE:KEY picks a variable."
     )
-    parser.add_argument("-o", "--output", required=True, help="the image: .png, .npy or .cfl")
-    parser.add_argument("--maps", help="also write the coil maps: .png, .npy or .cfl")
+    parser.add_argument("-o", "--output", required=True, help=output)
+    parser.add_argument("-q", "--quiet", action="store_true", help="no progress bar or summary")
+    parser.add_argument("--decimal", choices=[".", ","], help="the decimal mark of text files")
+    parser.add_argument("--skip-rows", type=int, help="the lines to skip at the top of text files")
+    return parser
+
+
+def _either(parser: _Parser, name: str, yes: str, no: str) -> None:
+    """--name and --no-name, and None without either."""
+    for prefix, value, text in (("", True, yes), ("no-", False, no)):
+        destination = name.replace("-", "_")
+        parser.add_argument(
+            f"--{prefix}{name}", dest=destination, action="store_const", const=value, help=text
+        )
+
+
+def _solve() -> _Parser:
+    parser = _on_files(
+        "Recover h and x from measurements in files.",
+        "h, x, status and residual; or in a format for one array x, and h as NAME_h beside it",
+    )
+    models = ["bilinear", "calibration", "demixing", "phase-retrieval", "masked-fourier"]
+    parser.add_argument("model", choices=models, help="the measurement model")
+    parser.add_argument("data", nargs="?", help="a file that holds the arrays below by name")
+    for name, text in _ARRAYS.items():
+        parser.add_argument(f"--{name}", metavar="FILE", help=text)
+    parser.add_argument("--channel-length", "--channel_length", type=int, help="demixing: K")
+    parser.add_argument(
+        "--fft-shape", "--fft_shape", type=int, nargs="+", help="masked-fourier: by default y's"
+    )
+    parser.add_argument(
+        "--mask-axis", type=int, choices=[0, -1], help="the axis that counts the masks, in y too"
+    )
+    _either(parser, "pairs", "a last axis of 2 holds real and imaginary parts", "it does not")
+    parser.add_argument("--real-h", action="store_true", help="keep h real")
+    _either(parser, "real-x", "keep x real", "look for a complex x, though the arrays are real")
+    parser.add_argument("--noise", type=float, default=0.0, help="the relative noise level")
+    parser.add_argument("--tol", type=float, help="the relative residual at which to stop")
+    parser.add_argument("--max-iter", type=int, help="the most iterations")
+    parser.add_argument("--loss", choices=["squares", "amplitude", "poisson"], help="the data term")
+    parser.add_argument("--checkpoint", metavar="FILE", help="use this trained solver")
+    parser.add_argument(
+        "--plot",
+        nargs="?",
+        const=True,
+        metavar="FILE",
+        help="draw the result, by default as NAME_plot.png",
+    )
+    parser.add_argument("--logdir", metavar="FOLDER", help="log the residual for TensorBoard")
+    return parser
+
+
+def _mri() -> _Parser:
+    parser = _on_files("Reconstruct an image and coil maps from undersampled k-space.", "the image")
+    parser.add_argument("kspace", help="Cartesian k-space, zero where it is not sampled")
+    parser.add_argument("--maps", metavar="FILE", help="also write the coil maps")
+    parser.add_argument("--mask", metavar="FILE", help="the samples to use")
+    parser.add_argument("--coil-axis", type=int, help="the axis of the coils, from 0")
+    parser.add_argument("--slice-axis", nargs="+", help="the axes of separate scans, or none")
+    _either(parser, "centered", "the origins are in the middle", "k-space starts at its origin")
+    _add_regularization(parser)
+    return parser
+
+
+def _deblur() -> _Parser:
+    parser = _on_files("Remove camera shake from a photograph.", "the sharp image")
+    parser.add_argument("photo", help="a grey or colour image")
+    parser.add_argument("--kernel-size", type=int, default=31, help="the widest blur, in pixels")
+    parser.add_argument("--kernel", metavar="FILE", help="the blur, if it is known")
+    parser.add_argument("--save-kernel", metavar="FILE", help="also write the blur")
+    _add_regularization(parser)
+    return parser
+
+
+def _add_regularization(parser: _Parser) -> None:
     parser.add_argument(
         "--regularization", type=float, default=1.0, help="a factor on the automatic penalties"
     )
-    parser.add_argument("-q", "--quiet", action="store_true", help="no progress bar or summary")
-    return parser
 
 
 def _compare() -> _Parser:
@@ -63,7 +145,8 @@ def parse(arguments: Sequence[str]) -> tuple[str, dict[str, Any]]:
         prog="torchbilinear", description="Bilinear inverse problems.", version=__version__
     )
     commands = parser.add_subcommands(dest="command")
-    for name, build in {"demo": _demo, "mri": _mri, "compare": _compare}.items():
+    builders = {"demo": _demo, "solve": _solve, "mri": _mri, "deblur": _deblur, "compare": _compare}
+    for name, build in builders.items():
         command = build()
         command.add_argument("--device", default="cpu", help="where to compute, such as cuda")
         commands.add_subcommand(name, command, help=command.description)

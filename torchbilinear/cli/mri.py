@@ -1,77 +1,87 @@
 """`torchbilinear mri`."""
 
-import math
 import time
-from pathlib import Path
+from typing import Any
 
-import torch
 from torch import Tensor
 
 from torchbilinear.applications import reconstruct_mri
-from torchbilinear.applications.kspace import sampling_mask
+from torchbilinear.cli import outputs
 from torchbilinear.cli.devices import checked_device
-from torchbilinear.io import files
+from torchbilinear.io import files, formats, locations
+from torchbilinear.io.locations import Location
+
+_BART_COILS = 3
+_NAMES = ("kspace", "ksp", "k", "y", "data")
+"""What k-space is called in a file with several variables."""
 
 
 def run(
-    kspace: str, output: str, maps: str | None, regularization: float, quiet: bool, device: str
+    kspace: str,
+    output: str,
+    maps: str | None,
+    mask: str | None,
+    regularization: float,
+    coil_axis: int | None,
+    slice_axis: list[str] | None,
+    centered: bool | None,
+    quiet: bool,
+    device: str,
+    **reading: Any,
 ) -> None:
-    source = files.source(kspace)
-    targets = [files.destination(path) for path in (output, maps) if path is not None]
-    _require_distinct([source, *targets])
-    data, grid = _read(source)
+    sources = [locations.source(path) for path in (kspace, mask) if path is not None]
+    targets = [locations.destination(path) for path in (output, maps) if path is not None]
+    locations.require_distinct(sources, targets)
+    where, data = checked_device(device), files.preferred(sources[0], _NAMES, **reading)
+    shape = data.shape
+    if coil_axis is None and sources[0].format == formats.BART:
+        coil_axis = _BART_COILS if data.ndim > _BART_COILS and shape[_BART_COILS] > 1 else None
+    for target, first in zip(targets, (1, 0), strict=False):
+        if not outputs.is_picture(target):  # The image has the axes of a scan, less the coils.
+            sizes = [n for n in shape if n > 1][: None if data.is_complex() else -1]
+            files.require_fit(target, tuple(sizes[first:]))
     start = time.perf_counter()
     result = reconstruct_mri(
-        data.to(checked_device(device)), regularization=regularization, progress=not quiet
+        data.to(where),
+        mask=None if mask is None else files.load(sources[1], **reading).to(where),
+        regularization=regularization,
+        progress=not quiet,
+        coil_axis=coil_axis,
+        slice_axis=_axes(slice_axis),
+        centered=centered,
     )
     seconds = time.perf_counter() - start
-    _write(targets[0], result.image, grid, has_coils=False)
+    image, coil_maps = result.image, result.coil_maps
+    grid = list(image.shape)
+    if sources[0].format == formats.BART and (coil_axis == _BART_COILS or len(coil_maps) == 1):
+        grid = [1 if i == coil_axis else n for i, n in enumerate(shape)]
+    _write(targets[0], "image", image, grid)
     if maps is not None:
-        _write(targets[1], result.coil_maps, grid, has_coils=True)
+        _write(targets[1], "coil_maps", coil_maps, grid)
     if not quiet:
-        sampled = float(sampling_mask(data, None).float().mean())
         print(
-            f"{'x'.join(map(str, result.image.shape))} image from {len(data)} coils, "
-            f"{sampled:.1%} sampled: residual {result.residual:.3f} after {seconds:.1f} s. "
+            f"{'x'.join(map(str, image.shape))} image from {len(coil_maps)} coils, "
+            f"{result.sampled:.1%} sampled: residual {result.residual:.3f} after {seconds:.1f} s. "
             f"Wrote {' and '.join(map(str, targets))}."
         )
 
 
-def _require_distinct(paths: list[Path]) -> None:
-    seen: set[Path] = set()
-    for path in paths:
-        parts = {part.resolve() for part in files.parts(path)}
-        if parts & seen:
-            raise ValueError(f"{path} is named twice, so one file would overwrite another")
-        seen |= parts
+def _axes(words: list[str] | None) -> list[int] | None:
+    if words is None or words == ["none"]:
+        return words and []
+    if not all(word.removeprefix("-").isdigit() for word in words):
+        raise ValueError(f"--slice-axis takes axes or none, got {' '.join(words)!r}")
+    return [int(word) for word in words]
 
 
-def _read(path: Path) -> tuple[Tensor, tuple[int, ...]]:
-    """K-space as (coils, *grid), and the grid as BART's (x, y, z)."""
-    data = files.load(path)
-    if not files.is_bart(path):
-        return data, (*data.shape[1:], 1, 1, 1)[:3]
-    if data.ndim > 4 or sum(size > 1 for size in data.shape[:3]) < 2:
-        raise ValueError(
-            f"{path} must hold one 2-D or 3-D scan of shape (x, y, z, coils), "
-            f"got {tuple(data.shape)}"
-        )
-    *grid, coils = (*data.shape, 1, 1)[:4]
-    return data.reshape(*(n for n in grid if n > 1), coils).movedim(-1, 0).contiguous(), tuple(grid)
-
-
-def _write(path: Path, array: Tensor, grid: tuple[int, ...], *, has_coils: bool) -> None:
-    if files.is_bart(path):
-        array = array.movedim(0, -1).reshape(*grid, -1) if has_coils else array.reshape(grid)
-    elif path.suffix.lower() == ".png":
-        array = _montage(array)
-    files.save(path, array)
-
-
-def _montage(array: Tensor) -> Tensor:
-    """The slices (..., rows, columns), side by side in a roughly square picture."""
-    array = array.squeeze() if array.squeeze().ndim >= 2 else array
-    slices = array.reshape(-1, *array.shape[-2:])
-    across = math.ceil(math.sqrt(len(slices)))
-    slices = torch.cat([slices, slices.new_zeros(-len(slices) % across, *slices.shape[1:])])
-    return slices.unflatten(0, (-1, across)).transpose(1, 2).reshape(-1, across * slices.shape[-1])
+def _write(target: Location, name: str, array: Tensor, grid: list[int]) -> None:
+    """`grid` is the image's shape in a BART file, where the coils take the fourth axis."""
+    if target.format == formats.BART:
+        x, y, z, *rest = (*grid, 1, 1, 1)
+        array = array.reshape(-1, x, y, z, *(rest[1:] if rest[0] == 1 else rest))
+        array = array.movedim(0, _BART_COILS)
+    elif outputs.is_picture(target):
+        array = outputs.montage(array)
+    elif target.format in (formats.TIFF, formats.TEXT):
+        array = (array.abs() if target.format == formats.TIFF else array).squeeze()
+    outputs.save(target, name, {name: array})

@@ -1,6 +1,5 @@
 """BART's format: sizes in a text file NAME.hdr, and column-major complex64 values in NAME.cfl."""
 
-import codecs
 import math
 import re
 from pathlib import Path
@@ -8,6 +7,8 @@ from pathlib import Path
 import numpy as np
 
 from torchbilinear._files import replacing
+from torchbilinear.io.decoding import decoded
+from torchbilinear.io.reading import Entries, known, require_room
 
 _VALUES = np.dtype("<c8")
 _MOST_DIMENSIONS = 16
@@ -21,7 +22,7 @@ def paths(path: Path) -> tuple[Path, Path]:
     return path.with_suffix(suffixes[0]), path.with_suffix(suffixes[1])
 
 
-def read(path: Path) -> np.ndarray:
+def read(path: Path) -> Entries:
     """The array with BART's axes, without the trailing ones of size 1."""
     header, values = paths(path)
     shape = _sizes(header)
@@ -31,14 +32,13 @@ def read(path: Path) -> np.ndarray:
             f"{values} must hold {expected} bytes for the shape {shape} in {header.name}, "
             f"got {found}"
         )
-    return np.fromfile(values, _VALUES).reshape(shape, order="F")
+    require_room(values, shape, _VALUES.itemsize)
+    return {"": known(np.fromfile(values, _VALUES).reshape(shape, order="F"))}
 
 
 def _sizes(header: Path) -> tuple[int, ...]:
     with header.open("rb") as file:
-        raw = file.read(_HEADER_BYTES)
-    wide = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-    text = raw.decode("utf-16" if wide else "utf-8-sig", errors="replace")
+        text = decoded(file.read(_HEADER_BYTES))
     lines = [line.strip() for line in text.splitlines() if line.strip()]
     titles = [i for i, line in enumerate(lines) if re.fullmatch(r"#\s*dimensions", line, re.I)]
     rest = [line for line in lines[titles[0] if titles else 0 :] if not line.startswith("#")]
@@ -52,9 +52,12 @@ def _sizes(header: Path) -> tuple[int, ...]:
     return tuple(sizes)
 
 
+def require_shape(path: Path, shape: tuple[int, ...]) -> None:
+    if len(shape) > _MOST_DIMENSIONS:
+        raise ValueError(f"{path} takes at most {_MOST_DIMENSIONS} dimensions, got {len(shape)}")
+
+
 def write(path: Path, array: np.ndarray) -> None:
-    if array.ndim > _MOST_DIMENSIONS:
-        raise ValueError(f"{path} takes at most {_MOST_DIMENSIONS} dimensions, got {array.ndim}")
     with np.errstate(over="ignore"):
         single = array.astype(_VALUES)
     if (np.isfinite(array) & ~np.isfinite(single)).any():

@@ -1,85 +1,172 @@
-"""Choosing the format, and checking paths."""
+"""`load`, `save` and `variables`."""
 
-import os
-from collections.abc import Callable, Mapping
-from pathlib import Path
-from typing import TypeVar
+import contextlib
+import re
+from collections.abc import Collection, Mapping
+from typing import Any, Literal
 
 import numpy as np
+import torch
 from torch import Tensor
 
+from torchbilinear import _checks as checks
 from torchbilinear._tensors import Array, as_tensor
-from torchbilinear.io import cfl, npy, pictures
+from torchbilinear.io import formats
+from torchbilinear.io.locations import Location, PathLike, destination, source
+from torchbilinear.io.reading import Entries, plain
 
-T = TypeVar("T")
+VERSION_KEY, VERSION = "torchbilinear_format", 1
+"""The variable that marks the files of named arrays which this library writes, and its value."""
 
-_READERS = {".cfl": cfl.read, ".hdr": cfl.read, ".npy": npy.read}
-_WRITERS: dict[str, Callable[[Path, np.ndarray], None]] = {
-    ".cfl": cfl.write,
-    ".hdr": cfl.write,
-    ".npy": npy.write,
-    ".png": pictures.write,
-}
+_DEFAULT_KEY, _LISTED = "data", 12
 
 
-def load(path: str | os.PathLike[str]) -> Tensor:
-    """The array in a `.npy` file or a BART `.cfl`/`.hdr` pair.
+def load(
+    path: PathLike, *, decimal: Literal[".", ","] | None = None, skip_rows: int | None = None
+) -> Tensor:
+    """The array in a file, or with "FILE:KEY" one of its variables, in the dtype it was saved in.
 
-    A BART pair may be named by either file or without an extension. It keeps BART's order of
-    axes, (x, y, z, coils, …), less the trailing ones of size 1.
+    It reads .npy, .npz, .pt, .mat, .h5, .cfl, .csv, .txt, .png, .jpg and .tif. A MATLAB array has
+    the shape that MATLAB shows, a sparse one comes back dense, and a picture is upright, with shape
+    (rows, columns) or (rows, columns, 3). A BART pair keeps BART's order of axes, less the trailing
+    ones of size 1, and may be named without an extension.
+
+    Args:
+        path: KEY may differ in letter case, and may leave out the groups or structs around the
+            variable. A file with one numeric variable needs none.
+        decimal: The decimal mark of a text file that can be read either way.
+        skip_rows: The lines to skip at the top of a text file. Titles are skipped anyway.
     """
-    path = source(path)
-    array = _by_suffix(_READERS, path)(path)
-    return as_tensor(array.astype(np.float32) if array.dtype.char == "e" else array, str(path))
+    return preferred(source(path), (), decimal=decimal, skip_rows=skip_rows)
 
 
-def save(path: str | os.PathLike[str], array: Array) -> None:
-    """Write an array as `.npy`, as a BART `.cfl`/`.hdr` pair (complex64), or as `.png`.
+def variables(path: PathLike) -> list[str]:
+    """The keys of a file's numeric variables, such as "y", "scan.kspace" or "runs(2).h"."""
+    return [name for name in entries(source(path)) if name]
 
-    A picture has shape (rows, columns) and 8 bits. Real values from 0 to 1 run from black to white,
-    and the range widens if they exceed it. Of complex values it shows the magnitude, with the
-    largest white. An old file is replaced only once the new one is whole.
+
+def save(path: PathLike, array: Array | Mapping[str, Array]) -> None:
+    """Write an array in any format that `load` reads, or a dict of them as .npz, .pt, .mat or .h5.
+
+    In those four a single array is called "data", or KEY in "FILE:KEY". A .cfl file holds
+    complex64, and text a vector or a matrix. A .png or .jpg has shape (rows, columns) or (rows,
+    columns, 3). There, real values from 0 to 1 run from black to white, and the range widens if
+    they exceed it; complex values show their magnitude, with the largest white; and uint8 and
+    uint16 are levels. An old file is replaced only once the new one is whole.
     """
-    path = destination(path)
-    _by_suffix(_WRITERS, path)(path, as_tensor(array, "array").detach().cpu().numpy())
+    location = destination(path)
+    kind, write = location.format, location.format.function(location.format.writer)
+    if isinstance(array, Mapping):
+        if location.key or not kind.named:
+            raise ValueError(f"{location} takes one array; several go in .npz, .pt, .mat or .h5")
+        arrays = {str(name): _numpy(value, str(name)) for name, value in array.items()}
+    else:
+        single = _numpy(array, "array")
+        require_fit(location, single.shape)
+        if not kind.named:
+            return write(location.path, single)
+        arrays = {location.key or _DEFAULT_KEY: single}
+    write(location.path, arrays | {VERSION_KEY: np.array(VERSION)})
 
 
-def source(path: str | os.PathLike[str]) -> Path:
-    """The path of a file to read, once it is known to exist."""
-    path = Path(path)
-    if not path.is_file() and Path(f"{path}.cfl").is_file():
-        path = Path(f"{path}.cfl")
-    for part in parts(path):
-        if not part.is_file():
-            raise FileNotFoundError(
-                f"{part} {'is not a file' if part.exists() else 'does not exist'}"
-            )
-    return path
+def require_fit(location: Location, shape: tuple[int, ...]) -> None:
+    """Raise unless an array of this shape can be written there, and no other variable lost."""
+    if location.format.checks_shape:
+        location.format.function("require_shape")(location.path, tuple(shape))
+    others: set[str] = set()
+    if location.key and location.path.exists():
+        with contextlib.suppress(ValueError):
+            others = {name for name in entries(location) if _words(name) != _words(location.key)}
+    if others:
+        raise ValueError(f"{location} would replace the whole file, and {held(others)}")
 
 
-def destination(path: str | os.PathLike[str]) -> Path:
-    """The path of a file to write, once its format is known and its folder takes files."""
-    path = Path(path)
-    _by_suffix(_WRITERS, path)
-    if not path.parent.is_dir():
-        raise FileNotFoundError(f"the folder of {path} does not exist")
-    if any(part.is_dir() for part in parts(path)):
-        raise IsADirectoryError(f"{path} is a folder, not a file")
-    if not os.access(path.parent, os.W_OK):
-        raise PermissionError(f"the folder of {path} is not writable")
-    return path
+def _numpy(array: Array, name: str) -> np.ndarray:
+    return as_tensor(array, name).detach().cpu().numpy()
 
 
-def is_bart(path: Path) -> bool:
-    return path.suffix.lower() in (".cfl", ".hdr")
+def entries(
+    location: Location, decimal: str | None = None, skip_rows: int | None = None
+) -> Entries:
+    checks.choice(decimal, "decimal", (None, ".", ","))
+    skip_rows = None if skip_rows is None else checks.count(skip_rows, "skip_rows", 0)
+    read, path = location.format.function(location.format.reader), location.path
+    found = read(path, decimal, skip_rows) if location.format == formats.TEXT else read(path)
+    if VERSION_KEY in found and (version := found.pop(VERSION_KEY)().max()) > VERSION:
+        raise ValueError(
+            f"{path} has format {version:g}, and this version reads {VERSION}: upgrade torchbilinear"
+        )
+    return found
 
 
-def parts(path: Path) -> tuple[Path, ...]:
-    """The files that a path stands for."""
-    return cfl.paths(path)[::-1] if is_bart(path) else (path,)
+def preferred(location: Location, keys: Collection[str], **reading: Any) -> Tensor:
+    """The variable that the location names, or the only one, or the first of `keys` that exists."""
+    found = entries(location, **reading)
+    if location.key:
+        if (name := find(found, location.key, location)) is None:
+            raise _unknown(found, location)
+    else:
+        names = (find(found, key, location) for key in (keys if len(found) > 1 else ()))
+        name = next(filter(None, names), None) or _only(found, location)
+    return tensor(found, name, location)
 
 
-def _by_suffix(table: Mapping[str, T], path: Path) -> T:
-    if path.suffix.lower() not in table:
-        raise ValueError(f"{path} must end in one of {', '.join(table)}, got {path.suffix!r}")
-    return table[path.suffix.lower()]
+def within(found: Entries, location: Location) -> Entries:
+    """The variables in the group or struct that the location names. A variable itself is ""."""
+    prefix = _words(location.key.casefold())
+    inside = {
+        ".".join(_words(name)[len(prefix) :]): entry
+        for name, entry in found.items()
+        if _words(name.casefold())[: len(prefix)] == prefix
+    }
+    if prefix and not inside:
+        raise _unknown(found, location)
+    return inside if prefix else found
+
+
+def _unknown(found: Entries, location: Location) -> ValueError:
+    return ValueError(f"{location.path} has no numeric variable {location.key!r}; {held(found)}")
+
+
+def tensor(found: Entries, name: str, location: Location) -> Tensor:
+    array = plain(found[name]())
+    if array.size == 0:
+        return torch.as_tensor(np.zeros(array.shape, array.dtype.newbyteorder("=")))
+    return as_tensor(array, str(location))
+
+
+def find(names: Collection[str], key: str, location: Location) -> str | None:
+    """The name that a key means: itself, or else in another case, or else inside some group."""
+    wanted = _words(key)
+    for start in (0, -len(wanted)):
+        for fold in (str, str.casefold):
+            ends = {name: list(map(fold, _words(name)[start:])) for name in names}
+            matches = [name for name, words in ends.items() if words == list(map(fold, wanted))]
+            if key in matches or len(matches) == 1:
+                return key if key in matches else matches[0]
+            if matches:
+                raise ValueError(
+                    f"{key!r} is ambiguous in {location.path}: write {location.path}:KEY for one "
+                    f"of {', '.join(matches[:_LISTED])}"
+                )
+    return None
+
+
+def _words(name: str) -> list[str]:
+    return re.findall(r"[^./(){}\[\]]+", name)
+
+
+def _only(found: Entries, location: Location) -> str:
+    if "" in found or len(found) == 1:
+        return min(found)
+    if not found:
+        raise ValueError(f"{location} holds no numeric array")
+    raise ValueError(f"{location} needs a key, as in {location}:{next(iter(found))}; {held(found)}")
+
+
+def held(names: Collection[str]) -> str:
+    named = [name for name in names if name]
+    more = f" and {len(named) - _LISTED} more" * (len(named) > _LISTED)
+    return (
+        f"it holds {', '.join(named[:_LISTED]) or ('one unnamed array' if names else 'none')}{more}"
+    )

@@ -1,12 +1,14 @@
 """The linear map, and the ways to make one from functions or from other maps."""
 
 from collections.abc import Callable, Sequence
+from typing import Any
 
 from torch import Tensor
 
 from torchbilinear import _checks as checks
 from torchbilinear._checks import Shape
 from torchbilinear._tensors import Array, as_tensor, full_precision, gaussian, seeded
+from torchbilinear.linalg import neighbours
 from torchbilinear.linalg.autodiff import transpose
 from torchbilinear.linalg.module import TensorModule
 from torchbilinear.linalg.vectors import abs2, flatten, spread
@@ -59,6 +61,14 @@ class LinearMap(TensorModule):
     @property
     def H(self) -> "LinearMap":
         return _Adjoint(self)
+
+    def to_scipy(self) -> Any:
+        """The map as a `scipy.sparse.linalg.LinearOperator` on flattened NumPy vectors."""
+        return neighbours.to_scipy(self)
+
+    def to_deepinv(self, **options: Any) -> Any:
+        """The map as a `deepinv.physics.LinearPhysics`, whose constructor takes the `options`."""
+        return neighbours.to_deepinv(self, **options)
 
     def __matmul__(self, other: "LinearMap") -> "LinearMap":
         checks.instance(other, "the right side of @", LinearMap)

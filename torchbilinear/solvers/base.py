@@ -12,6 +12,7 @@ from torchbilinear.linalg.inner_products import InnerProduct
 from torchbilinear.linalg.module import Recorded
 from torchbilinear.linalg.vectors import epsilon
 from torchbilinear.operators.base import Curvature, Operator
+from torchbilinear.priors import as_prior
 from torchbilinear.solvers import schedules
 from torchbilinear.solvers.inputs import Init, Inputs, read_inputs, warn_if_underdetermined
 from torchbilinear.solvers.loop import run
@@ -68,7 +69,7 @@ class Solver(Recorded):
         metric_h, metric_x: The inner products H of the penalty; Euclidean by default. They also
             precondition the steps.
         prior_h, prior_x: A module or function that the factor passes through after each step,
-            or a constraint or proximal map from `tb.priors`.
+            a `denoiser(x, sigma)`, or a constraint or proximal map from `tb.priors`.
     """
 
     def __init__(
@@ -96,7 +97,7 @@ class Solver(Recorded):
         self.loss = checked_loss(loss)
         self.penalty = schedules.checked(penalty, "penalty")
         self.metric_h, self.metric_x = metric_h, metric_x
-        self.prior_h, self.prior_x = prior_h, prior_x
+        self.prior_h, self.prior_x = as_prior(prior_h), as_prior(prior_x)
         for name, metric in self._per_factor("metric").items():
             checks.instance(metric, f"metric_{name}", InnerProduct)
         for name, prior in self._per_factor("prior").items():

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from torchbilinear.linalg.inner_products import InnerProduct
 from torchbilinear.linalg.vectors import divide, flatten, spread, sqrt
 from torchbilinear.operators.base import Blocks, Inverse
-from torchbilinear.priors import Layered, OnVectors, Proximal
+from torchbilinear.priors import Denoiser, Layered, OnVectors, Proximal
 from torchbilinear.solvers.layout import Layout
 
 Prior = nn.Module | Callable[..., Any]
@@ -109,6 +109,9 @@ class Regularisation:
             result = prior(flatten(z * unit, len(self.layout.shapes[name]))).reshape(z.shape)
         elif isinstance(prior, Proximal):
             result = prior(z * unit, step.reshape(unit.shape) / unit**2)
+        elif isinstance(prior, Denoiser):
+            samples = (z * unit).reshape(-1, *self.layout.shapes[name])
+            result = prior(samples, layer).reshape(z.shape)
         else:
             result = prior(z * unit, layer) if isinstance(prior, Layered) else prior(z * unit)
         if not isinstance(result, Tensor) or result.shape != z.shape:

@@ -1,0 +1,178 @@
+"""Finding the coils, the slices and the origin in a scan as it was saved.
+
+Energy gathers at the origin of k-space, and spreads evenly over coils and slices.
+"""
+
+import math
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchbilinear import _checks as checks
+from torchbilinear.applications.kspace import central
+from torchbilinear.linalg.vectors import abs2, magnitude
+
+_LONG = 16
+"""From this size on, a narrow peak proves that an axis is k-space."""
+
+_PEAKED, _SHARP = 0.4, 0.75
+"""How far the central quarter's share lies from even towards all: likely k-space, and surely."""
+
+_HOW = "pass --coil-axis (in Python, coil_axis=)"
+
+
+class _Profile(NamedTuple):
+    """How an axis' energy gathers in its middle, and at its ends."""
+
+    middle: float
+    ends: float
+    certain: bool
+
+    @classmethod
+    def of(cls, power: Tensor, axis: int) -> "_Profile":
+        size = power.shape[axis]
+        energy = power.movedim(axis, 0).reshape(size, -1).sum(1)
+        both = torch.stack([energy, torch.fft.fftshift(energy)]) / energy.sum()
+        width = (size + 3) // 4 | 1
+        middle, ends = (central(both, [width]).sum(-1) * size - width).tolist()
+        certain = size >= _LONG and bool(central(both, [size // 8]).sum(-1).max() > 0.5)
+        return cls(middle / (size - width), ends / (size - width), certain)
+
+    @property
+    def uncentred(self) -> bool:
+        return self.ends > max(_PEAKED, self.middle)
+
+
+@dataclass(frozen=True)
+class ScanLayout:
+    """The role of each axis of an array of this `shape`. Other axes have size 1."""
+
+    shape: tuple[int, ...]
+    coil: int | None
+    slices: tuple[int, ...]
+    grid: tuple[int, ...]
+    uncentred: tuple[int, ...]
+
+    @property
+    def image_shape(self) -> tuple[int, ...]:
+        """The shape without the coils. Axes of size 1 stay only in plain (coils, *grid)."""
+        plain = self.coil == 0 and len(self.shape) in (3, 4)
+        return tuple(n for i, n in enumerate(self.shape) if i != self.coil and (plain or n > 1))
+
+    def arranged(self, z: Tensor) -> Tensor:
+        """An array of the scan's shape, or with one coil, as centred (slices, coils, *grid)."""
+        z = torch.fft.fftshift(z, self.uncentred) if self.uncentred else z
+        order = [*self.slices, *([] if self.coil is None else [self.coil]), *self.grid]
+        z = z.permute(*order, *(i for i in range(z.ndim) if i not in order))
+        count = math.prod(self.shape[i] for i in self.slices)
+        return z.reshape(count, -1, *(self.shape[i] for i in self.grid)).contiguous()
+
+    def restored(self, z: Tensor) -> Tensor:
+        """(slices, coils, *grid) as (coils, *image_shape)."""
+        axes = [*self.slices, *self.grid]
+        z = z.transpose(0, 1).reshape(-1, *(self.shape[i] for i in axes))
+        order = [1 + axes.index(i) for i in sorted(axes)]
+        return z.permute(0, *order).reshape(-1, *self.image_shape)
+
+
+def find_layout(
+    kspace: Tensor,
+    coil_axis: int | None,
+    slice_axis: int | Sequence[int] | None,
+    centered: bool | None,
+) -> ScanLayout:
+    """The layout, with the parts that are None read from the data."""
+    shape, power = tuple(kspace.shape), abs2(kspace / magnitude(kspace.flatten()))
+    profiles = {i: _Profile.of(power, i) for i, size in enumerate(shape) if size > 1}
+    named = [slice_axis] if isinstance(slice_axis, int) else slice_axis
+    slices = [_axis(i, "slice_axis", shape) for i in named or ()]
+    profiles = {i: profile for i, profile in profiles.items() if i not in slices}
+    coil = (
+        _coil_axis(shape, profiles) if coil_axis is None else _axis(coil_axis, "coil_axis", shape)
+    )
+    if coil in slices or len(set(slices)) < len(slices):
+        raise ValueError(f"coil_axis and slice_axis must differ, got {coil} and {slice_axis}")
+    profiles = {i: profile for i, profile in profiles.items() if i != coil}
+    certain = [profile for profile in profiles.values() if profile.certain]
+    if coil_axis is not None and len(certain) < 2 and shape[coil or 0] >= _LONG:
+        if _Profile.of(power, coil or 0).certain:
+            raise ValueError(
+                f"coil_axis {coil_axis} of shape {shape} looks like an axis of k-space"
+            )
+    shifted = any(profile.uncentred for profile in certain)
+    for i, profile in profiles.items() if named is None and len(certain) >= 2 else ():
+        peak = max(profile.middle, profile.ends * shifted)
+        if not profile.certain and peak < _PEAKED:
+            slices.append(i)
+        elif not profile.certain and peak < _SHARP and shape[i] < 4:
+            warnings.warn(
+                f"The axis of size {shape[i]} is taken for k-space. If it holds slices, pass "
+                f"--slice-axis {i} (in Python, slice_axis=).",
+                stacklevel=4,
+            )
+    grid = tuple(i for i in profiles if i not in slices)
+    if not (1 if coil == 0 and len(shape) in (3, 4) else 2) <= len(grid) <= 3:
+        raise ValueError(
+            f"kspace must have shape (coils, *grid) for a grid of 2 or 3 axes, or those axes in "
+            f"another order, got {shape}; for slices, pass --slice-axis (in Python, slice_axis=)"
+        )
+    if checks.choice(centered, "centered", (None, True, False)) is None:
+        uncentred = tuple(i for i in grid if shifted and profiles[i].uncentred)
+    else:
+        uncentred = () if centered else grid
+    return ScanLayout(shape, coil, tuple(sorted(slices)), grid, uncentred)
+
+
+def _axis(axis: int, name: str, shape: tuple[int, ...]) -> int:
+    if not -len(shape) <= checks.count(axis, name, -len(shape)) < len(shape):
+        raise ValueError(f"{name} must be an axis of the shape {shape}, got {axis}")
+    return axis % len(shape)
+
+
+def _coil_axis(shape: tuple[int, ...], profiles: dict[int, _Profile]) -> int | None:
+    """The one axis that is not k-space; None for a single coil."""
+    others = [i for i, profile in profiles.items() if not profile.certain]
+    peaks = {i: max(profiles[i].middle, profiles[i].ends) for i in others}
+    plain = len(shape) in (3, 4) and (shape[0] == 1 or 0 in others)
+    if len(profiles) - len(others) < 2:  # The data say too little.
+        if plain:
+            return 0
+    elif (
+        plain
+        and all(peak > (_SHARP if shape[0] == 1 else _PEAKED) for i, peak in peaks.items() if i)
+        and (len(others) < 2 or peaks[0 if shape[0] > 1 else others[0]] < _SHARP)
+    ):
+        return 0
+    elif len(others) == 1:
+        return others[0]
+    elif not others and (len(profiles) == 2 or 1 in shape):
+        return None
+    if len(others) == len(profiles):
+        raise ValueError(
+            f"kspace must have shape (coils, *grid), and no axis of {shape} looks like k-space; "
+            f"if it is, {_HOW}"
+        )
+    choice = f"axis {' or '.join(map(str, others))}" if others else "none of the axes"
+    raise ValueError(f"kspace of shape {shape} could have its coils on {choice}; {_HOW}")
+
+
+def wrapped_axes(y: Tensor) -> list[int]:
+    """The axes of centred k-space (coils, *grid) along which the object is split over the borders.
+
+    A transform without shifts leaves it so. A rough image then is dark in the middle alone.
+    """
+    low, dims = central(y, [min(size, 24) for size in y.shape[1:]]), list(range(1, y.ndim))
+    for dim in dims:
+        taper = torch.hann_window(low.shape[dim] + 2, False, device=y.device)[1:-1]
+        low = (low.movedim(dim, -1) * taper).movedim(-1, dim)
+    power, found = abs2(torch.fft.ifftn(low, dim=dims)), []
+    for dim in (dim for dim in dims if y.shape[dim] >= _LONG):
+        energy = power.movedim(dim, 0).flatten(1).sum(1)
+        middle, border = energy[0], energy[len(energy) // 2]
+        if border > 4 * middle and border > energy.mean() / 3:
+            found.append(dim - y.ndim)
+    return found

@@ -1,0 +1,171 @@
+"""Estimating a blur from one photograph, coarse to fine.
+
+The best joint fit of image and blur is no blur at all. So the image's gradients x are integrated
+out, in the variational approximation of Wipf and Zhang (2014): each is normal around its estimate,
+under a normal prior whose own variance is learned. Most variances shrink to nothing, which makes the
+prior sparse. The steps are those of alternating least squares on `BlindConvolution`.
+"""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from torchbilinear.applications.edges import smoothed
+from torchbilinear.linalg.convolution import Spectrum, fast_length
+from torchbilinear.linalg.krylov import conjugate_gradient
+from torchbilinear.linalg.proximal import proximal_descent
+from torchbilinear.linalg.vectors import abs2, divide, window
+from torchbilinear.operators import BlindConvolution
+from torchbilinear.priors import NonNegative
+
+
+class _Schedule(NamedTuple):
+    """One level. Its noise variance sinks from `first` to `last`, plus what the data show."""
+
+    steps: int
+    sinking_steps: int
+    first: float
+    last: float
+    doubt: float
+    """The share of x's uncertainty that penalises the kernel's energy."""
+    pooling: float
+    """How much a gradient's variance follows its neighbours', which lets edges be soft."""
+
+
+# Strong assumed noise leaves only the boldest edges, which find the blur's outline.
+_COARSE = _Schedule(12, 11, 4e-3, 1e-4, doubt=0.7, pooling=0.0)
+_FINE = _Schedule(20, 11, 5e-4, 2.5e-5, doubt=1.0, pooling=0.5)
+
+_IMAGE_STEPS, _KERNEL_STEPS, _MOMENTUM = 5, 8, 0.65
+
+_HAZE, _FAINTEST = 3.0, 0.01
+"""Away from the blur's path, entries must exceed this many times their noise, and anywhere this
+share of the peak."""
+
+
+def kernels(y: Tensor, size: int, noise: float) -> Iterator[tuple[Tensor, float]]:
+    """Ever better kernels, each with its relative residual, and last the one of (size, size).
+
+    y is a grey image with a deviation of 0.2, and `noise` its noise's.
+    """
+    kernel = y.new_ones(1, 1)
+    for level in range(int(2 * math.log2(size / 3)), -1, -1):
+        scale = 2 ** (-level / 2)
+        width = (int(size * scale) | 1) + 2 if level else size
+        kernel = _enlarged(kernel, width, math.sqrt(2))
+        shape = [round(n * scale) for n in y.shape]
+        small = functional.interpolate(y[None, None], shape, mode="bicubic", antialias=True)[0, 0]
+        gradients = torch.stack([small.diff(dim=0)[:, :-1], small.diff(dim=1)[:-1]])
+        schedule = _COARSE if level else _FINE
+        schedule = schedule._replace(last=schedule.last + 2 * (noise * scale) ** 2)
+        kernel, residual = _Level(gradients, width).refined(kernel, schedule)
+        yield (kernel := _centred(kernel)), residual
+
+
+class _Level:
+    """The gradients y (2, rows, columns) of one size of the photograph, as kernel ∗ x."""
+
+    def __init__(self, y: Tensor, width: int) -> None:
+        self.y, self.width = y, width
+        shape = (2, *(n + width - 1 for n in y.shape[1:]))
+        maps, self.core = BlindConvolution((width, width), shape, "valid")._split(y.dtype)
+        self.of_kernel, self.of_x = maps["h"], maps["x"]
+        self.lags = Spectrum((width, width), (fast_length(2 * width),) * 2, real=True)
+
+    def refined(self, kernel: Tensor, schedule: _Schedule) -> tuple[Tensor, float]:
+        x = functional.pad(self.y, [self.width // 2, (self.width - 1) // 2] * 2)
+        variance, previous = torch.full_like(x, 10 * float(self.y.square().mean()) + 1e-12), kernel
+        spectra = {"x": self.of_x.forward(x)}
+        for step in range(schedule.steps):
+            sunk = min(step / schedule.sinking_steps, 1)
+            noise = schedule.first ** (1 - sunk) * schedule.last**sunk
+            ahead = kernel.lerp(previous, -_MOMENTUM * (step > 1)).relu()
+            previous, kernel = kernel, ahead / ahead.sum()
+            spectra["h"], weights = self.of_kernel.forward(kernel), noise / variance
+            inverse = (weights + kernel.square().sum()).reciprocal_()
+            x = x + self._image_step(x, spectra, weights, inverse)
+            spectra["x"], variance = self.of_x.forward(x), torch.addcmul(noise * inverse, x, x)
+            if schedule.pooling:
+                variance = variance.lerp(smoothed(variance), schedule.pooling)
+            if step:  # The first x knows nothing of the prior.
+                seen = window(inverse, self.y.shape[1:], [self.width // 2] * 2)
+                kernel = self._kernel_step(kernel, spectra, noise, schedule.doubt * noise * seen.sum())
+        return kernel, float(divide(self._residual(spectra).norm(), self.y.norm()))
+
+    def _residual(self, spectra: dict[str, Tensor]) -> Tensor:
+        return self.core._measure(spectra) - self.y
+
+    def _image_step(
+        self, x: Tensor, spectra: dict[str, Tensor], weights: Tensor, inverse: Tensor
+    ) -> Tensor:
+        """Towards the least ‖kernel ∗ x − y‖² + Σ weights·x²; `inverse` is that of its diagonal."""
+
+        def back(r: Tensor, z: Tensor) -> Tensor:
+            pulled = self.of_x.adjoint(self.core._transposed(spectra, r, "x")["x"])
+            return torch.addcmul(pulled, weights, z).flatten()
+
+        def apply(direction: Tensor) -> Tensor:
+            direction = direction.view_as(x)
+            shifted = spectra | {"x": self.of_x.forward(direction)}
+            return back(self.core._measure(shifted), direction)
+
+        gradient, diagonal = back(self._residual(spectra), x), inverse.flatten()
+        step, _ = conjugate_gradient(
+            apply, -gradient, steps=_IMAGE_STEPS, tol=0, precondition=diagonal.mul
+        )
+        return step.view_as(x)
+
+    def _kernel_step(
+        self, kernel: Tensor, spectra: dict[str, Tensor], noise: float, ridge: Tensor
+    ) -> Tensor:
+        """Towards the least ‖kernel ∗ x − y‖² + ridge·‖kernel‖² for kernel ≥ 0, then to unit sum.
+
+        Imposing the sum within the step lets x take the blur instead. The Hessian is nearly x's
+        autocorrelation, so the inner steps cost next to nothing.
+        """
+        assert isinstance(self.of_x, Spectrum)
+        correlation = torch.fft.irfft2(abs2(spectra["x"]).sum(0), self.of_x.grid)
+        energy = correlation[0, 0]
+        for dim, size in enumerate(self.lags.grid):
+            lags = torch.fft.fftfreq(size, 1 / size, device=kernel.device).round().long()
+            correlation = correlation.index_select(dim, lags % correlation.shape[dim])
+        power = torch.fft.rfft2(correlation).real + ridge
+        pulled = self.core._transposed(spectra, self._residual(spectra), "h")["h"]
+        path = smoothed(kernel)
+        haze = _HAZE * (noise * energy).sqrt() / (1 + 30 * path / path.max())
+        gradient, start = self.of_kernel.adjoint(pulled) + ridge * kernel + haze, kernel.flatten()
+        constraint = NonNegative()
+        step, _ = proximal_descent(
+            lambda d: self.lags.adjoint(power * self.lags.forward(d.view_as(kernel))).flatten(),
+            gradient.flatten(),
+            lambda d, g, c: c * (start + d - constraint.forward(start + d - g / c)),
+            (energy + ridge).view(1),
+            steps=_KERNEL_STEPS,
+        )
+        found = kernel + step.view_as(kernel)
+        found = found * (found > _FAINTEST * found.max())
+        return found / found.sum() if found.max() > 0 else kernel
+
+
+def _enlarged(kernel: Tensor, width: int, factor: float) -> Tensor:
+    """The kernel magnified about its centre, as (width, width)."""
+    steps = torch.arange(width, dtype=kernel.dtype, device=kernel.device) - (width - 1) / 2
+    places = steps * 2 / (factor * len(kernel))
+    grid = torch.stack(torch.meshgrid(places, places, indexing="xy"), -1)
+    kernel = functional.grid_sample(kernel[None, None], grid[None], align_corners=False)[0, 0]
+    return kernel / kernel.sum()
+
+
+def _centred(kernel: Tensor) -> Tensor:
+    """The kernel with its extent in the middle. Its centroid may lie near one end of the path."""
+    padding = []
+    for dim in (0, 1):
+        mass = kernel.sum(dim).cumsum(0)
+        shift = len(kernel) // 2 - round(float((mass < 0.04).sum() + (mass < 0.96).sum()) / 2)
+        padding += [shift, -shift]
+    kernel = functional.pad(kernel, padding)
+    return kernel / kernel.sum()

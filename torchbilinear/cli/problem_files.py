@@ -1,0 +1,101 @@
+"""The operator and the measurements of `torchbilinear solve`, from DATA and the flags."""
+
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchbilinear._tensors import as_data, common_dtype
+from torchbilinear.cli.models import MODELS, Model, arranged
+from torchbilinear.io import files, locations
+from torchbilinear.io.locations import Location
+from torchbilinear.operators import Operator
+
+
+class Problem(NamedTuple):
+    op: Operator
+    y: Tensor
+    weights: Tensor | None
+    sources: list[Location]
+
+
+def read_problem(
+    model: str,
+    data: str | None,
+    pairs: bool | None,
+    mask_axis: int | None,
+    real_h: bool,
+    real_x: bool | None,
+    decimal: Any,
+    skip_rows: int | None,
+    **flags: Any,
+) -> Problem:
+    """`flags` has a file for each array that DATA does not give, and the sizes that are settings."""
+    kind, reading = MODELS[model], {"decimal": decimal, "skip_rows": skip_rows}
+    flags = {name: value for name, value in flags.items() if value is not None}
+    names = [*kind.axes, *kind.settings, "weights"]
+    for name in [*flags, *["real_h"] * (real_h and kind.intensities)]:
+        if name not in names:
+            raise ValueError(
+                f"{_flag(name)} does not apply to {model}, which takes {_flags(names)}"
+            )
+    sources = {n: locations.source(path) for n, path in flags.items() if n not in kind.settings}
+    found = {name: files.preferred(source, [name], **reading) for name, source in sources.items()}
+    holds = "no DATA is given"
+    if data is not None:
+        sources["data"] = source = locations.source(data)
+        entries = files.within(files.entries(source, **reading), source)
+        holds = f"in {source} {files.held(entries)}"
+        for name in set(names) - set(flags):
+            key = files.find(entries, name, source)
+            key = "" if key is None and name == "y" and "" in entries else key
+            found |= {} if key is None else {name: files.tensor(entries, key, source)}
+    if missing := [n for n in names if n not in (*found, *flags, "weights", "fft_shape")]:
+        raise ValueError(f"{model} needs {' and '.join(missing)}: {holds}; pass {_flags(missing)}")
+    settings = {
+        n: flags[n] if n in flags else _sizes(found[n], n)
+        for n in kind.settings
+        if n in (*flags, *found)
+    }
+    arrays = arranged(kind, {name: found[name] for name in kind.axes}, pairs, mask_axis)
+    fields = {"real_x": real_x} if kind.intensities else {"real_h": real_h, "real_x": bool(real_x)}
+    op, y = _built(kind, arrays, settings | fields)
+    weights = found.get("weights")
+    if weights is not None and weights.squeeze().shape == y.squeeze().shape:
+        weights = weights.reshape(y.shape)
+    return Problem(op, y, weights, list(sources.values()))
+
+
+def _built(
+    kind: Model, arrays: dict[str, Tensor], settings: dict[str, Any]
+) -> tuple[Operator, Tensor]:
+    # Whole numbers are exact, so among themselves they deserve double precision.
+    dtypes = [z.dtype for z in arrays.values() if z.is_floating_point() or z.is_complex()]
+    dtype = common_dtype(dtypes or [torch.float64])
+    arrays = {name: as_data(array, name, dtype) for name, array in arrays.items()}
+    y = arrays.pop("y")
+    if "masks" in arrays:
+        ndim = arrays["masks"].ndim - 1
+        settings = {"fft_shape": tuple(y.shape[-ndim:])} | settings
+        if len(settings["fft_shape"]) == 1:
+            settings["fft_shape"] = tuple(settings["fft_shape"]) * ndim
+    return kind.build(**arrays, **settings), y
+
+
+def _sizes(array: Tensor, name: str) -> int | list[int]:
+    """MATLAB saves a size as a matrix of doubles."""
+    values = array.flatten().tolist()
+    if not 0 < len(values) <= (3 if name == "fft_shape" else 1) or any(
+        z.imag or z.real % 1 != 0 for z in values
+    ):
+        raise ValueError(f"{name} must be in whole numbers, one for each axis, got {values[:4]}")
+    sizes = [int(z.real) for z in values]
+    return sizes if name == "fft_shape" else sizes[0]
+
+
+def _flag(name: str) -> str:
+    return f"--{name.replace('_', '-')}"
+
+
+def _flags(names: list[str]) -> str:
+    return ", ".join(map(_flag, names))

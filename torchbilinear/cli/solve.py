@@ -1,0 +1,130 @@
+"""`torchbilinear solve`."""
+
+import contextlib
+import time
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+import torchbilinear as tb
+from torchbilinear import _checks as checks
+from torchbilinear.cli import outputs
+from torchbilinear.cli.devices import checked_device
+from torchbilinear.cli.problem_files import read_problem
+from torchbilinear.io import files, locations
+from torchbilinear.io.locations import Location
+from torchbilinear.operators import Operator
+
+_FIT, _NOISY_FIT, _NOISE_MARGIN = 0.1, 0.5, 1.2
+"""The largest usable residual: in any case, at a known noise floor, and as a multiple of --noise."""
+
+
+def run(
+    output: str,
+    plot: str | bool | None,
+    logdir: str | None,
+    checkpoint: str | None,
+    noise: float,
+    quiet: bool,
+    device: str,
+    tol: float | None,
+    max_iter: int | None,
+    loss: str | None,
+    **problem: Any,
+) -> None:
+    target, where = locations.destination(output), checked_device(device)
+    picture = _plot_path(plot, target)
+    solve = _solver(
+        checkpoint, where, checks.number(noise, "--noise"), tol=tol, max_iter=max_iter, loss=loss
+    )
+    op, y, weights, sources = read_problem(**problem)
+    targets = _targets(target, op, y.shape[: y.ndim - len(op.y_shape)])
+    sources += [] if checkpoint is None else [Location(Path(checkpoint))]
+    locations.require_distinct(
+        sources, [*targets.values(), *([Location(picture)] if picture else [])]
+    )
+    with contextlib.ExitStack() as stack, torch.no_grad():
+        logger = None if logdir is None else stack.enter_context(tb.training.CurveLogger(logdir))
+        start = time.perf_counter()
+        solution = solve(
+            op.to(where),
+            y.to(where),
+            weights=None if weights is None else weights.to(where),
+            callback=logger,
+            progress=not quiet,
+        )
+        seconds = time.perf_counter() - start
+    fields = {
+        name: getattr(solution, name) for name in ("h", "x", "status", "residual", "iterations")
+    }
+    for name, location in targets.items():
+        outputs.save(location, name, fields)
+    if picture is not None:
+        from torchbilinear.cli.plots import plot_solution
+
+        plot_solution(picture, op, solution)
+    written = ", ".join(map(str, [*targets.values(), *filter(None, (picture, logdir))]))
+    if not quiet:
+        print(f"{_summary(op, solution, seconds)}\n{solution.message}\nWrote {written}.")
+    _require_usable(solution, noise, target)
+
+
+def _solver(
+    checkpoint: str | None, device: torch.device, noise: float, **settings: Any
+) -> Callable[..., tb.Solution]:
+    if checkpoint is None:
+        return lambda *problem, **options: tb.solve(*problem, noise=noise, **settings, **options)
+    for name, value in settings.items():
+        if value is not None:
+            raise ValueError(f"--{name.replace('_', '-')} cannot change the solver of --checkpoint")
+    return checks.instance(tb.load_solver(checkpoint), checkpoint, tb.solvers.Solver).to(device)
+
+
+def _plot_path(plot: str | bool | None, target: Location) -> Path | None:
+    if not plot:
+        return None
+    path = target.path.with_name(f"{target.path.stem}_plot.png") if plot is True else Path(plot)
+    checks.choice(path.suffix.lower(), "the extension of --plot", (".png", ".jpg", ".pdf", ".svg"))
+    locations.require_writable(path)
+    return path
+
+
+def _targets(target: Location, op: Operator, batch: tuple[int, ...]) -> dict[str, Location]:
+    """Where x goes, and h if that file has no room for it."""
+    files.require_fit(target, (*batch, *op.x_shape))
+    if outputs.holds_several(target) or op._quadratic:
+        return {"x": target}
+    suffix = ".npy" if outputs.is_picture(target) else target.path.suffix
+    beside = locations.destination(target.path.with_name(f"{target.path.stem}_h{suffix}"))
+    files.require_fit(beside, (*batch, *op.h_shape))
+    return {"x": target, "h": beside}
+
+
+def _summary(op: Operator, solution: tb.Solution, seconds: float) -> str:
+    shapes = " and ".join(f"{name} {tuple(getattr(solution, name).shape)}" for name in op._shapes)
+    most = "at most " * (solution.residual.numel() > 1)
+    return (
+        f"{shapes}, {'complex' if solution.x.is_complex() else 'real'}: residual "
+        f"{most}{solution.residual.max():.1e} after {solution.iterations.max()} iterations and "
+        f"{seconds:.2f} s."
+    )
+
+
+def _require_usable(solution: tb.Solution, noise: float, target: Location) -> None:
+    bound: Tensor = torch.where(solution.at_noise_floor, _NOISY_FIT, _FIT)
+    fits = solution.residual <= bound.clamp_min(_NOISE_MARGIN * noise)
+    usable = solution.converged | (fits & (solution.status != tb.Status.DIVERGED))
+    advice = "Check the model and the arrays, or pass --noise if the data are that noisy."
+    if not usable.any():
+        raise FloatingPointError(
+            f"nothing fits the data: the residual is {solution.residual.min():.2g}, and {target} "
+            f"holds the best attempt. {advice}"
+        )
+    if not usable.all():
+        warnings.warn(
+            f"{(~usable).sum()} of {usable.numel()} samples do not fit. {advice}", stacklevel=1
+        )

@@ -1,0 +1,87 @@
+"""What the readers share: variables read on demand, the limit on their size, and refusals."""
+
+import contextlib
+import functools
+import math
+import os
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
+from typing import Any, TypeAlias
+
+import numpy as np
+
+Entries: TypeAlias = dict[str, Callable[[], np.ndarray]]
+"""A file's numeric variables by name. The name of the array that the whole file is, is ""."""
+
+_PARTS = [("r", "i"), ("re", "im"), ("real", "imag"), ("real", "imaginary")]
+
+
+class Refusal(ValueError):
+    """An error that already names the file and the cause."""
+
+
+@contextlib.contextmanager
+def parsing(path: Path, kind: str) -> Iterator[None]:
+    """Turn whatever a library trips over in a damaged file into one refusal."""
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            yield
+    except (Refusal, PermissionError):
+        raise
+    except Exception as error:
+        cause = str(error).partition("\n")[0][:120] or type(error).__name__
+        raise Refusal(f"{path} must be a whole {kind} file of numbers: {cause}") from None
+
+
+def known(array: Any) -> Callable[[], np.ndarray]:
+    """An entry for an array that is already in memory."""
+    return functools.partial(np.asarray, array)
+
+
+@functools.cache
+def _room() -> float:
+    """Half of the memory, as an array is copied at least once."""
+    limits = [math.inf]
+    with contextlib.suppress(AttributeError, ValueError):
+        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+    with contextlib.suppress(OSError, ValueError):
+        limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    return min(limits) / 2
+
+
+def require_room(path: Path, shape: Sequence[int], itemsize: int) -> None:
+    size = math.prod(map(int, shape)) * itemsize
+    if size > _room():
+        raise Refusal(
+            f"{path} claims an array of shape {tuple(map(int, shape))}, which takes "
+            f"{size / 2**30:.3g} GiB; the limit is half of the memory, {_room() / 2**30:.3g} GiB"
+        )
+
+
+def are_parts(names: Sequence[str] | None) -> bool:
+    """Whether two fields or columns are named as a real and an imaginary part."""
+    return tuple(name.lower() for name in names or ()) in _PARTS
+
+
+def is_numeric(dtype: np.dtype) -> bool:
+    return dtype.kind in "biufc" or are_parts(dtype.names)
+
+
+def plain(array: np.ndarray) -> np.ndarray:
+    """The array in a dtype that torch computes with."""
+    if array.dtype.names and are_parts(array.dtype.names):
+        real, imaginary = (array[name] for name in array.dtype.names)
+        array = np.empty(array.shape, np.result_type(real.dtype, np.complex64))
+        array.real, array.imag = real, imaginary
+    wider_or_narrower = {"e": np.float32, "g": np.float64, "G": np.complex128}
+    return array.astype(wider_or_narrower.get(array.dtype.char, array.dtype), copy=False)
+
+
+def dense(path: Path, matrix: Any) -> np.ndarray:
+    """A SciPy sparse matrix as an array. Its indices are checked, as SciPy would trust them."""
+    require_room(path, matrix.shape, matrix.dtype.itemsize)
+    if hasattr(matrix, "check_format"):
+        matrix.check_format(full_check=True)
+    return matrix.toarray()

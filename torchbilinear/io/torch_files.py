@@ -1,0 +1,54 @@
+"""PyTorch's format: a tensor, or nested dicts and lists of them. Pickled code is never run."""
+
+import functools
+import pickle
+import zipfile
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchbilinear._files import replacing
+from torchbilinear._tensors import in_precision, is_inexact
+from torchbilinear.io.reading import Entries, known, parsing, require_room
+
+
+def read(path: Path) -> Entries:
+    with parsing(path, "PyTorch"), torch.sparse.check_sparse_tensor_invariants():
+        if zipfile.is_zipfile(path):
+            with zipfile.ZipFile(path) as archive:
+                require_room(path, [sum(member.file_size for member in archive.infolist())], 1)
+        try:
+            return _entries(path, "", torch.load(path, map_location="cpu", weights_only=True))
+        except pickle.UnpicklingError:
+            raise ValueError("it holds more than tensors, and pickles are never run") from None
+
+
+def _entries(path: Path, name: str, value: Any) -> Entries:
+    if isinstance(value, Tensor):
+        return {name: functools.partial(_array, path, value)}
+    numbers = value if isinstance(value, list | tuple) and value else [value]
+    if all(isinstance(number, int | float | complex) for number in numbers):
+        return {name: known(value)}
+    entries: Entries = {}
+    if isinstance(value, Mapping | list | tuple):
+        for key, part in value.items() if isinstance(value, Mapping) else enumerate(value):
+            entries |= _entries(path, f"{name}.{key}" if name else str(key), part)
+    return entries
+
+
+def _array(path: Path, tensor: Tensor) -> np.ndarray:
+    with parsing(path, "PyTorch"):
+        require_room(path, tensor.shape, tensor.element_size())
+        tensor = tensor.detach().to_dense()
+        if is_inexact(tensor) and tensor.real.element_size() < 4:
+            tensor = in_precision(tensor, torch.float32)
+        return tensor.numpy(force=True)
+
+
+def write(path: Path, arrays: Mapping[str, np.ndarray]) -> None:
+    with replacing(path) as file:
+        torch.save({name: torch.tensor(array) for name, array in arrays.items()}, file)
