@@ -18,9 +18,9 @@ def _seed():
 
 
 @pytest.fixture
-def mri_data():
+def real_data():
     default = Path(__file__).parents[2] / "shared" / "data"
-    folder = Path(os.environ.get("TORCHBILINEAR_DATA", default)) / "mri"
+    folder = Path(os.environ.get("TORCHBILINEAR_DATA", default))
     if not folder.is_dir():
-        pytest.skip("no real scans: set TORCHBILINEAR_DATA (see docs/development.md)")
+        pytest.skip("no real data: set TORCHBILINEAR_DATA (see docs/development.md)")
     return folder

@@ -84,6 +84,11 @@ def as_data(value: Any, name: str, dtype: torch.dtype | None = None) -> Tensor:
     return tensor if is_inexact(tensor) else in_precision(tensor, common_dtype([dtype]))
 
 
+def real_if_possible(z: Tensor) -> Tensor:
+    """z without imaginary parts that are all zero, as BART's files give to real numbers."""
+    return z.real.contiguous() if z.is_complex() and not z.imag.any() else z
+
+
 def seeded(seed: int) -> torch.Generator:
     """A private generator, unrelated to the stream that `torch.manual_seed(seed)` starts."""
     state = np.random.SeedSequence(seed).generate_state(1)

@@ -80,18 +80,69 @@ def test_rounding_errors_are_not_samples(scan):
     )
 
 
+def test_a_missing_centre_gets_a_warning(scan):
+    with pytest.warns(UserWarning, match="size 40 has no two neighbouring") as caught:
+        reconstruct_mri(scan * scans.lattice((48, 40), (1, 2), 0))
+    assert caught[0].filename == __file__
+
+
+@pytest.fixture(scope="module")
+def clean(scan):
+    return reconstruct_mri(scan)
+
+
+def unshifted(k):
+    """As `fft2` of the coil images leaves it."""
+    return np.fft.fft2(scans.transform(k, 2, np.fft.ifftn), norm="ortho") * np.fft.ifftshift(
+        k[0] != 0
+    )
+
+
 @pytest.mark.parametrize(
-    ("change", "message"),
+    "change",
     [
-        (lambda k: k * scans.lattice((48, 40), (1, 2), 0), "size 40 has no two neighbouring"),
-        (lambda k: k[None], "size 6 does not look like k-space"),
-        (lambda k: np.moveaxis(k, 0, -1)[None], "size 6 does not look like k-space"),
+        lambda k: np.moveaxis(k, 0, -1),
+        lambda k: np.moveaxis(k, 0, 1),
+        lambda k: k[None],
+        lambda k: np.moveaxis(k, 0, -1)[:, :, None, :, None],
+        lambda k: np.stack([k.real, k.imag], -1),
+        lambda k: np.fft.ifftshift(k, (1, 2)),
+        lambda k: np.fft.ifftshift(k, 2),
+        lambda k: np.moveaxis(np.fft.ifftshift(k, (1, 2)), 0, -1),
+        unshifted,
+        lambda k: np.fft.fftshift(unshifted(k), (1, 2)),
     ],
 )
-def test_doubtful_layouts_get_a_warning(scan, change, message):
-    with pytest.warns(UserWarning, match=message) as caught:
-        reconstruct_mri(change(scan))
-    assert caught[0].filename == __file__
+def test_any_layout_gives_the_same_image(scan, clean, change):
+    result = reconstruct_mri(change(scan))
+    assert_close(result.image, clean.image, atol=2e-3, rtol=0)
+    assert_close(result.coil_maps, clean.coil_maps, atol=2e-2, rtol=0)
+
+
+def test_odd_sizes_are_centred_and_joined_exactly():
+    kspace = scans.phantom((33, 27), 4) * scans.lattice((33, 27), (2, 1))
+    expected = reconstruct_mri(kspace).image
+    for changed in (np.fft.ifftshift(kspace, (1, 2)), unshifted(kspace)):
+        assert_close(reconstruct_mri(changed).image, expected, atol=2e-3, rtol=0)
+
+
+@pytest.mark.parametrize(
+    ("order", "options"),
+    [
+        ((0, 1, 2, 3), {"coil_axis": 1}),
+        ((2, 3, 0, 1), {"slice_axis": 2}),
+        ((1, 0, 2, 3), {"coil_axis": -4}),
+    ],
+)
+def test_slices_are_separate_scans(scan, clean, order, options):
+    stack = np.stack([scan, 0.8j * scan, 0 * scan]).transpose(order)
+    with pytest.raises(ValueError, match="--coil-axis"):
+        reconstruct_mri(stack)
+    image = reconstruct_mri(stack, mask=scan[0] != 0, **options).image
+    image = image.movedim(-1, 0) if order[0] == 2 else image
+    assert_close(
+        image.abs(), torch.tensor([1, 0.8, 0])[:, None, None] * clean.image.abs(), atol=2e-3, rtol=0
+    )
 
 
 def test_a_full_scan_comes_back_as_it_is():
@@ -110,11 +161,13 @@ def test_one_coil_a_dead_coil_and_integers_all_work(scan):
 @pytest.mark.parametrize(
     ("change", "options", "message"),
     [
-        (lambda k: k[0], {}, "kspace must have shape"),
+        (lambda k: k[0, 24], {}, "kspace"),
         (lambda k: 0 * k, {}, "only zeros"),
         (lambda k: np.where(k == k[0, 24, 20], np.nan, k), {}, "kspace must be finite"),
-        (lambda k: np.fft.ifftshift(k, (1, 2)), {}, "kspace must be centred"),
-        (lambda k: np.moveaxis(k, 0, -1), {}, "coils on its first axis"),
+        (lambda k: np.ones((20, 30)), {}, "no axis of .* looks like k-space"),
+        (lambda k: k, {"coil_axis": 1}, "looks like an axis of k-space"),
+        (lambda k: k, {"coil_axis": 3}, "coil_axis must be an axis"),
+        (lambda k: k, {"coil_axis": 0, "slice_axis": 0}, "must differ"),
         (lambda k: k, {"mask": np.ones(40)}, "mask must have shape"),
         (lambda k: k, {"mask": np.zeros((48, 40))}, "mask must keep"),
         (lambda k: k, {"regularization": 0}, "regularization"),
@@ -126,9 +179,10 @@ def test_bad_input_is_named(scan, change, options, message):
 
 
 @pytest.mark.parametrize(("steps", "bound"), [(None, 0.065), ((3, 2), 0.11)])
-def test_the_brain_scan(mri_data, steps, bound):
+def test_the_brain_scan(real_data, steps, bound):
     full, given = (
-        tb.io.load(mri_data / name)[0].movedim(-1, 0).numpy() for name in ("full", "und2x2")
+        tb.io.load(real_data / "mri" / name)[0].movedim(-1, 0).numpy()
+        for name in ("full", "und2x2")
     )
     kspace = given if steps is None else full * scans.lattice(full.shape[1:], steps)
     assert scans.score(reconstruct_mri(kspace).image, scans.combined(full)) < bound

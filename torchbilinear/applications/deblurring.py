@@ -2,7 +2,8 @@
 
 import itertools
 import math
-from collections.abc import Iterator
+import warnings
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import torch
@@ -23,6 +24,12 @@ _CONTRAST = 0.2
 
 _STRENGTH, _QUIET = 0.016, 0.005
 """The prior's weight for noise up to this level, below which errors of the model dominate."""
+
+_USUAL_EDGES = 0.14
+"""The mean of |∇y|^0.6 over blocks of 8 pixels, below which the prior grows stronger."""
+
+_WHOLE = 0.9
+"""A kernel that holds this share of a larger estimate is large enough."""
 
 _REWEIGHTINGS, _INNER_STEPS = 4, 8
 _REGION, _TILE = 512, 512
@@ -64,7 +71,8 @@ def deblur(
     Args:
         image: Grey (rows, columns), or in colour (rows, columns, 3) or (3, rows, columns). An alpha
             channel comes back as it is.
-        kernel_size: The kernel's side, which must exceed the blur's length in pixels.
+        kernel_size: The kernel's side, which should exceed the blur's length in pixels. If the blur
+            turns out longer, the kernel comes back up to 5/3 as wide.
         kernel: The blur (rows, columns), if it is known. It is scaled to a sum of 1.
         regularization: A factor on the automatic prior of the sharp image. More is smoother.
         progress: Show a progress bar.
@@ -73,7 +81,7 @@ def deblur(
     checks.count(kernel_size, "kernel_size", 3)
     given = as_tensor(image, "image").detach()
     result, levels = _as_floats(given)
-    colours = _colours(result)
+    colours = colour_planes(result)
     if kernel is not None:
         kernel = _checked_kernel(kernel, colours)
     elif min(colours.shape[1:]) < 2 * kernel_size:
@@ -95,14 +103,10 @@ def deblur(
             if report is not None:
                 report(Iterate(next(steps), h, y, torch.as_tensor(residual)))
 
-        if kernel is None:
-            grey = _richest_region(y.mean(0), max(_REGION, 12 * kernel_size), kernel_size)
-            grey = grey * (_CONTRAST / grey.std().clamp_min(0.01))
-            for kernel, residual in shake.kernels(grey, kernel_size, _noise(grey)):
-                show(kernel, residual)
-        assert kernel is not None
         noise = _noise(y)
-        strength = regularization * _STRENGTH * max(noise / _QUIET, 1) ** 1.5
+        strength = regularization * _STRENGTH * max(noise / _QUIET, 1) ** 1.5 * _emptiness(y)
+        if kernel is None:
+            kernel = _estimated_kernel(y.mean(0), kernel_size, show)
         for place, sharp, solution in _restored(y, kernel.float(), strength):
             colours[place] = (sharp * gain + offset) * unit
             show(kernel, solution.residual)
@@ -121,7 +125,7 @@ def _as_floats(image: Tensor) -> tuple[Tensor, bool]:
     return image, False
 
 
-def _colours(image: Tensor) -> Tensor:
+def colour_planes(image: Tensor) -> Tensor:
     """A view (colours, rows, columns), without alpha."""
     view = image.unsqueeze(0) if image.ndim == 2 else image
     if view.ndim == 3 and len(view) > _MOST_CHANNELS:
@@ -146,6 +150,37 @@ def _checked_kernel(kernel: Array, colours: Tensor) -> Tensor:
         )
     checks.require(kernel.sum() > 0.1 * kernel.abs().sum(), "kernel must have a positive sum")
     return (kernel / kernel.sum()).to(colours.dtype)
+
+
+def _estimated_kernel(grey: Tensor, size: int, show: Callable[[Tensor, float], None]) -> Tensor:
+    """The kernel of this size, or a larger one if the blur does not fit."""
+
+    def estimate(size: int) -> Tensor:
+        region = _richest_region(grey, max(_REGION, 12 * size), size)
+        region = region * (_CONTRAST / region.std().clamp_min(0.01))
+        for kernel, residual in shake.kernels(region, size, _noise(region)):
+            show(kernel, residual)
+        return kernel
+
+    kernel, margin = estimate(size), min(size // 3, (min(grey.shape) // 2 - size) // 2)
+    if margin > 0 and shake.is_cut_off(kernel):
+        kernel = estimate(size + 2 * margin)
+        if (inner := window(kernel, [size] * 2, [margin] * 2)).sum() > _WHOLE:
+            return inner / inner.sum()
+    if shake.is_cut_off(kernel):
+        warnings.warn(
+            f"The blur seems longer than {len(kernel)} pixels, so the result may ring. Raise "
+            "--kernel-size (in Python, kernel_size=).",
+            stacklevel=4,
+        )
+    return kernel
+
+
+def _emptiness(y: Tensor) -> float:
+    """How much sparser than usual the edges are, at a scale that a blur hardly touches."""
+    rough = functional.avg_pool2d(y, min(8, min(y.shape[1:]) // 2))
+    edges = sum(rough.diff(dim=dim).abs().pow(0.6).mean() for dim in (1, 2)) / 2
+    return min(max(_USUAL_EDGES / max(float(edges), 1e-9), 1), 3)
 
 
 def _noise(y: Tensor) -> float:
@@ -187,7 +222,9 @@ def _spans(size: int, reach: int) -> Iterator[tuple[slice, slice, slice]]:
 
 def _deconvolved(y: Tensor, kernel: Tensor, strength: float) -> Solution:
     """Its x (colours, rows, columns) holds all the pixels that the kernel brings into y."""
-    x = functional.pad(y, [n for k in kernel.shape[::-1] for n in (k // 2, (k - 1) // 2)], "replicate")
+    x = functional.pad(
+        y, [n for k in kernel.shape[::-1] for n in (k // 2, (k - 1) // 2)], "replicate"
+    )
     op = BlindConvolution(kernel.shape, x.shape, "valid")
     # A solver's penalty is relative to the data term's curvature.
     penalty = strength / float((op._gain(y) * kernel.norm()) ** 2)

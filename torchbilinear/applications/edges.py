@@ -12,7 +12,7 @@ from torchbilinear.linalg.vectors import abs2, divide
 
 
 class _WeightedDifferences(InnerProduct):
-    """H = Σᵢ Dᵢᵀ Wᵢ Dᵢ for periodic differences along `dims`. As a mere penalty it has no `solve`."""
+    """H = Σᵢ Dᵢᵀ Wᵢ Dᵢ for periodic differences along `dims`. It has no `solve`."""
 
     weights: Tensor
 
@@ -68,12 +68,10 @@ class SparseGradients(_WeightedDifferences):
         super().__init__(image.shape, [-2, -1], (power / self._TYPICAL**2) ** exponent)
         grid = tuple(map(fast_length, image.shape[-2:]))
         self.dft = Spectrum(self.shape, grid, real=True)
-        rows, columns = (
-            4 * (math.pi * frequencies(n, dtype=image.dtype, device=image.device)).sin() ** 2
-            for frequencies, n in zip((torch.fft.fftfreq, torch.fft.rfftfreq), grid, strict=True)
+        roughness = strength * self.weights.mean() * laplacian_spectrum(grid, image)
+        self.register_buffer(
+            "inverse", 1 / (abs2(torch.fft.rfft2(kernel, grid)) + roughness + 1e-3)
         )
-        roughness = strength * self.weights.mean() * (rows.unsqueeze(-1) + columns)
-        self.register_buffer("inverse", 1 / (abs2(torch.fft.rfft2(kernel, grid)) + roughness + 1e-3))
 
     def precondition(self, z: Tensor, curvature: Tensor, penalty: Tensor) -> Tensor:
         return self.dft.adjoint(self.inverse * self.dft.forward(z))
@@ -81,6 +79,15 @@ class SparseGradients(_WeightedDifferences):
 
 def _difference(z: Tensor, dim: int) -> Tensor:
     return z.roll(-1, dim) - z
+
+
+def laplacian_spectrum(grid: Sequence[int], like: Tensor) -> Tensor:
+    """The eigenvalues of Σᵢ DᵢᵀDᵢ on a real 2-D grid, in the order of `rfft2`."""
+    rows, columns = (
+        4 * (math.pi * frequencies(n, dtype=like.dtype, device=like.device)).sin() ** 2
+        for frequencies, n in zip((torch.fft.fftfreq, torch.fft.rfftfreq), grid, strict=True)
+    )
+    return rows.unsqueeze(-1) + columns
 
 
 def smoothed(z: Tensor) -> Tensor:

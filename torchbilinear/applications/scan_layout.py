@@ -34,7 +34,8 @@ class _Profile(NamedTuple):
 
     @classmethod
     def of(cls, power: Tensor, axis: int) -> "_Profile":
-        size = power.shape[axis]
+        if (size := power.shape[axis]) == 1:
+            return cls(0.0, 0.0, False)
         energy = power.movedim(axis, 0).reshape(size, -1).sum(1)
         both = torch.stack([energy, torch.fft.fftshift(energy)]) / energy.sum()
         width = (size + 3) // 4 | 1
@@ -98,17 +99,12 @@ def find_layout(
         raise ValueError(f"coil_axis and slice_axis must differ, got {coil} and {slice_axis}")
     profiles = {i: profile for i, profile in profiles.items() if i != coil}
     certain = [profile for profile in profiles.values() if profile.certain]
-    if coil_axis is not None and len(certain) < 2 and shape[coil or 0] >= _LONG:
-        if _Profile.of(power, coil or 0).certain:
-            raise ValueError(
-                f"coil_axis {coil_axis} of shape {shape} looks like an axis of k-space"
-            )
-    shifted = any(profile.uncentred for profile in certain)
-    for i, profile in profiles.items() if named is None and len(certain) >= 2 else ():
-        peak = max(profile.middle, profile.ends * shifted)
-        if not profile.certain and peak < _PEAKED:
+    if coil_axis is not None and len(certain) < 2 and _Profile.of(power, coil_axis).certain:
+        raise ValueError(f"coil_axis {coil_axis} of shape {shape} looks like an axis of k-space")
+    for i, peak in _peaks(profiles).items() if named is None and len(certain) >= 2 else ():
+        if peak < _PEAKED:
             slices.append(i)
-        elif not profile.certain and peak < _SHARP and shape[i] < 4:
+        elif peak < _SHARP and shape[i] < 4:
             warnings.warn(
                 f"The axis of size {shape[i]} is taken for k-space. If it holds slices, pass "
                 f"--slice-axis {i} (in Python, slice_axis=).",
@@ -121,10 +117,20 @@ def find_layout(
             f"another order, got {shape}; for slices, pass --slice-axis (in Python, slice_axis=)"
         )
     if checks.choice(centered, "centered", (None, True, False)) is None:
-        uncentred = tuple(i for i in grid if shifted and profiles[i].uncentred)
+        uncentred = tuple(i for i in grid if _shifted(profiles) and profiles[i].uncentred)
     else:
         uncentred = () if centered else grid
     return ScanLayout(shape, coil, tuple(sorted(slices)), grid, uncentred)
+
+
+def _shifted(profiles: dict[int, _Profile]) -> bool:
+    return any(profile.certain and profile.uncentred for profile in profiles.values())
+
+
+def _peaks(profiles: dict[int, _Profile]) -> dict[int, float]:
+    """For each axis that is not surely k-space, how much its energy gathers at the origin."""
+    shifted = _shifted(profiles)
+    return {i: max(p.middle, p.ends * shifted) for i, p in profiles.items() if not p.certain}
 
 
 def _axis(axis: int, name: str, shape: tuple[int, ...]) -> int:
@@ -136,21 +142,18 @@ def _axis(axis: int, name: str, shape: tuple[int, ...]) -> int:
 def _coil_axis(shape: tuple[int, ...], profiles: dict[int, _Profile]) -> int | None:
     """The one axis that is not k-space; None for a single coil."""
     others = [i for i, profile in profiles.items() if not profile.certain]
-    peaks = {i: max(profiles[i].middle, profiles[i].ends) for i in others}
-    plain = len(shape) in (3, 4) and (shape[0] == 1 or 0 in others)
-    if len(profiles) - len(others) < 2:  # The data say too little.
-        if plain:
+    peaks = _peaks(profiles)
+    if len(shape) in (3, 4) and (shape[0] == 1 or 0 in others):
+        # The documented layout holds unless another axis could be the coils' as well as the first.
+        least = _SHARP if shape[0] == 1 else _PEAKED
+        rivals = [i for i in others if i and (peaks[i] < least or peaks.get(0, 0) > _SHARP)]
+        if not rivals or len(profiles) - len(others) < 2:
             return 0
-    elif (
-        plain
-        and all(peak > (_SHARP if shape[0] == 1 else _PEAKED) for i, peak in peaks.items() if i)
-        and (len(others) < 2 or peaks[0 if shape[0] > 1 else others[0]] < _SHARP)
-    ):
-        return 0
-    elif len(others) == 1:
-        return others[0]
-    elif not others and (len(profiles) == 2 or 1 in shape):
-        return None
+    if len(profiles) - len(others) >= 2:
+        if len(others) == 1:
+            return others[0]
+        if not others and (len(profiles) == 2 or 1 in shape):
+            return None
     if len(others) == len(profiles):
         raise ValueError(
             f"kspace must have shape (coils, *grid), and no axis of {shape} looks like k-space; "

@@ -2,8 +2,8 @@
 
 The best joint fit of image and blur is no blur at all. So the image's gradients x are integrated
 out, in the variational approximation of Wipf and Zhang (2014): each is normal around its estimate,
-under a normal prior whose own variance is learned. Most variances shrink to nothing, which makes the
-prior sparse. The steps are those of alternating least squares on `BlindConvolution`.
+under a normal prior whose own variance is learned. Most variances shrink to nothing, which makes
+the prior sparse. The steps are those of alternating least squares on `BlindConvolution`.
 """
 
 import math
@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from torchbilinear.applications.edges import smoothed
+from torchbilinear.applications.edges import laplacian_spectrum, smoothed
 from torchbilinear.linalg.convolution import Spectrum, fast_length
 from torchbilinear.linalg.krylov import conjugate_gradient
 from torchbilinear.linalg.proximal import proximal_descent
@@ -24,27 +24,33 @@ from torchbilinear.priors import NonNegative
 
 
 class _Schedule(NamedTuple):
-    """One level. Its noise variance sinks from `first` to `last`, plus what the data show."""
+    """How one level is solved.
+
+    Attributes:
+        first, last: The assumed noise variance sinks from one to the other, plus the measured one.
+        doubt: The share of x's uncertainty that penalises the kernel.
+        pooling: How much a gradient's variance follows its neighbours', which lets edges be soft.
+        haze: Away from the blur's path, an entry must exceed this many times its own noise.
+        shading: The share of broad shading that is removed, lest the kernel grow a tail for it.
+    """
 
     steps: int
-    sinking_steps: int
     first: float
     last: float
     doubt: float
-    """The share of x's uncertainty that penalises the kernel's energy."""
     pooling: float
-    """How much a gradient's variance follows its neighbours', which lets edges be soft."""
+    haze: float
+    shading: float
 
 
 # Strong assumed noise leaves only the boldest edges, which find the blur's outline.
-_COARSE = _Schedule(12, 11, 4e-3, 1e-4, doubt=0.7, pooling=0.0)
-_FINE = _Schedule(20, 11, 5e-4, 2.5e-5, doubt=1.0, pooling=0.5)
+_COARSE = _Schedule(12, 4e-3, 1e-4, doubt=0.7, pooling=0.0, haze=4.5, shading=0.5)
+_FINE = _Schedule(20, 5e-4, 2.5e-5, doubt=1.0, pooling=0.5, haze=3.0, shading=0.0)
 
-_IMAGE_STEPS, _KERNEL_STEPS, _MOMENTUM = 5, 8, 0.65
+_SINKING_STEPS, _IMAGE_STEPS, _KERNEL_STEPS, _MOMENTUM = 11, 5, 8, 0.78
 
-_HAZE, _FAINTEST = 3.0, 0.01
-"""Away from the blur's path, entries must exceed this many times their noise, and anywhere this
-share of the peak."""
+_FAINTEST, _FAINTEST_ENLARGED = 0.01, 0.03
+"""The share of the kernel's peak that is dropped after each step, and before each level."""
 
 
 def kernels(y: Tensor, size: int, noise: float) -> Iterator[tuple[Tensor, float]]:
@@ -61,27 +67,35 @@ def kernels(y: Tensor, size: int, noise: float) -> Iterator[tuple[Tensor, float]
         small = functional.interpolate(y[None, None], shape, mode="bicubic", antialias=True)[0, 0]
         gradients = torch.stack([small.diff(dim=0)[:, :-1], small.diff(dim=1)[:-1]])
         schedule = _COARSE if level else _FINE
-        schedule = schedule._replace(last=schedule.last + 2 * (noise * scale) ** 2)
-        kernel, residual = _Level(gradients, width).refined(kernel, schedule)
+        if schedule.shading:
+            gradients = gradients - schedule.shading * _shading(gradients, width // 2 | 1)
+        problem = _Level(gradients, width, 2 * (noise * scale) ** 2, schedule)
+        kernel, residual = problem.refined(kernel)
         yield (kernel := _centred(kernel)), residual
 
 
 class _Level:
     """The gradients y (2, rows, columns) of one size of the photograph, as kernel ∗ x."""
 
-    def __init__(self, y: Tensor, width: int) -> None:
+    def __init__(self, y: Tensor, width: int, variance: float, schedule: _Schedule) -> None:
+        """`variance` is that of y's noise."""
         self.y, self.width = y, width
+        self.schedule = schedule._replace(last=schedule.last + variance)
         shape = (2, *(n + width - 1 for n in y.shape[1:]))
         maps, self.core = BlindConvolution((width, width), shape, "valid")._split(y.dtype)
         self.of_kernel, self.of_x = maps["h"], maps["x"]
         self.lags = Spectrum((width, width), (fast_length(2 * width),) * 2, real=True)
+        # The noise of gradients peaks at high frequencies, where it would speckle the kernel.
+        laplacian = laplacian_spectrum(self.lags.grid, y)
+        self.caution = 1 + variance / self.schedule.last * laplacian.square() / 8
 
-    def refined(self, kernel: Tensor, schedule: _Schedule) -> tuple[Tensor, float]:
+    def refined(self, kernel: Tensor) -> tuple[Tensor, float]:
+        schedule = self.schedule
         x = functional.pad(self.y, [self.width // 2, (self.width - 1) // 2] * 2)
         variance, previous = torch.full_like(x, 10 * float(self.y.square().mean()) + 1e-12), kernel
         spectra = {"x": self.of_x.forward(x)}
         for step in range(schedule.steps):
-            sunk = min(step / schedule.sinking_steps, 1)
+            sunk = min(step / _SINKING_STEPS, 1)
             noise = schedule.first ** (1 - sunk) * schedule.last**sunk
             ahead = kernel.lerp(previous, -_MOMENTUM * (step > 1)).relu()
             previous, kernel = kernel, ahead / ahead.sum()
@@ -93,7 +107,9 @@ class _Level:
                 variance = variance.lerp(smoothed(variance), schedule.pooling)
             if step:  # The first x knows nothing of the prior.
                 seen = window(inverse, self.y.shape[1:], [self.width // 2] * 2)
-                kernel = self._kernel_step(kernel, spectra, noise, schedule.doubt * noise * seen.sum())
+                kernel = self._kernel_step(
+                    kernel, spectra, noise, schedule.doubt * noise * seen.sum()
+                )
         return kernel, float(divide(self._residual(spectra).norm(), self.y.norm()))
 
     def _residual(self, spectra: dict[str, Tensor]) -> Tensor:
@@ -133,14 +149,15 @@ class _Level:
         for dim, size in enumerate(self.lags.grid):
             lags = torch.fft.fftfreq(size, 1 / size, device=kernel.device).round().long()
             correlation = correlation.index_select(dim, lags % correlation.shape[dim])
-        power = torch.fft.rfft2(correlation).real + ridge
+        penalty = ridge * self.caution
+        power = torch.fft.rfft2(correlation).real + penalty
         pulled = self.core._transposed(spectra, self._residual(spectra), "h")["h"]
         path = smoothed(kernel)
-        haze = _HAZE * (noise * energy).sqrt() / (1 + 30 * path / path.max())
-        gradient, start = self.of_kernel.adjoint(pulled) + ridge * kernel + haze, kernel.flatten()
-        constraint = NonNegative()
+        haze = self.schedule.haze * (noise * energy).sqrt() / (1 + 30 * path / path.max())
+        gradient = self.of_kernel.adjoint(pulled) + haze + self._filtered(penalty, kernel)
+        start, constraint = kernel.flatten(), NonNegative()
         step, _ = proximal_descent(
-            lambda d: self.lags.adjoint(power * self.lags.forward(d.view_as(kernel))).flatten(),
+            lambda d: self._filtered(power, d.view_as(kernel)).flatten(),
             gradient.flatten(),
             lambda d, g, c: c * (start + d - constraint.forward(start + d - g / c)),
             (energy + ridge).view(1),
@@ -150,12 +167,23 @@ class _Level:
         found = found * (found > _FAINTEST * found.max())
         return found / found.sum() if found.max() > 0 else kernel
 
+    def _filtered(self, response: Tensor, kernel: Tensor) -> Tensor:
+        return self.lags.adjoint(response * self.lags.forward(kernel))
+
+
+def _shading(z: Tensor, side: int) -> Tensor:
+    """The local mean of (2, rows, columns), under a tent that reaches `side` pixels each way."""
+    for sizes in [(side, 1), (1, side)] * 2:
+        z = functional.avg_pool2d(z, sizes, 1, [n // 2 for n in sizes], count_include_pad=False)
+    return z
+
 
 def _enlarged(kernel: Tensor, width: int, factor: float) -> Tensor:
     """The kernel magnified about its centre, as (width, width)."""
     steps = torch.arange(width, dtype=kernel.dtype, device=kernel.device) - (width - 1) / 2
     places = steps * 2 / (factor * len(kernel))
     grid = torch.stack(torch.meshgrid(places, places, indexing="xy"), -1)
+    kernel = (kernel - _FAINTEST_ENLARGED * kernel.max()).relu()
     kernel = functional.grid_sample(kernel[None, None], grid[None], align_corners=False)[0, 0]
     return kernel / kernel.sum()
 
@@ -165,7 +193,16 @@ def _centred(kernel: Tensor) -> Tensor:
     padding = []
     for dim in (0, 1):
         mass = kernel.sum(dim).cumsum(0)
-        shift = len(kernel) // 2 - round(float((mass < 0.04).sum() + (mass < 0.96).sum()) / 2)
+        middle = float((mass < 0.04).sum() + (mass < 0.96).sum()) / 2
+        centroid = len(kernel) - float(mass.sum())
+        shift = len(kernel) // 2 - round(centroid if abs(centroid - middle) < 1 else middle)
         padding += [shift, -shift]
     kernel = functional.pad(kernel, padding)
     return kernel / kernel.sum()
+
+
+def is_cut_off(kernel: Tensor) -> bool:
+    """Whether the blur reaches two opposite borders of the kernel."""
+    profiles = torch.stack([kernel.sum(0), kernel.sum(1)])
+    ends = torch.minimum(profiles[:, :2].sum(1), profiles[:, -2:].sum(1))
+    return len(kernel) >= 9 and bool(ends.max() > 0.5 / len(kernel))

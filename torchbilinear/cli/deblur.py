@@ -4,8 +4,10 @@ import time
 from typing import Any
 
 import torch
+from torch import Tensor
 
-from torchbilinear.applications import deblur
+from torchbilinear._tensors import real_if_possible
+from torchbilinear.applications.deblurring import colour_planes, deblur
 from torchbilinear.cli import outputs
 from torchbilinear.cli.devices import checked_device
 from torchbilinear.io import files, formats, locations
@@ -29,24 +31,19 @@ def run(
     targets = [locations.destination(path) for path in (output, save_kernel) if path is not None]
     locations.require_distinct(sources, targets)
     where, reading = checked_device(device), {"decimal": decimal, "skip_rows": skip_rows}
-    image = files.preferred(sources[0], _NAMES, **reading).squeeze()
-    image = image.real if image.is_complex() and not image.imag.any() else image
-    if outputs.is_picture(targets[0]) and image.ndim == 3 and len(image) <= 4:
-        image = image.movedim(0, -1)
-    for target, shape in zip(
-        targets, (image.shape[:2] + (3,) * (image.ndim > 2), (1, 1)), strict=False
-    ):
-        files.require_fit(target, shape)
-    given = None if kernel is None else files.preferred(sources[1], ["kernel"], **reading).to(where)
-    given = (
-        given.real if given is not None and given.is_complex() and not given.imag.any() else given
-    )
+    image = real_if_possible(files.preferred(sources[0], _NAMES, **reading).squeeze())
+    is_picture = targets[0].format in (formats.PNG, formats.JPEG, formats.TIFF)
+    files.require_fit(targets[0], (1, 1) if is_picture else image.shape)
+    given = None
+    if kernel is not None:
+        given = real_if_possible(files.preferred(sources[1], ["kernel"], **reading)).to(where)
+        given = given.unsqueeze(0) if given.ndim == 1 else given
     start = time.perf_counter()
     result = deblur(image.to(where), kernel=given, progress=not quiet, **settings)
     seconds = time.perf_counter() - start
     arrays = {"image": result.image, "kernel": result.kernel}
-    if targets[0].format in (formats.PNG, formats.JPEG, formats.TIFF):
-        arrays["image"] = _levels(result.image, image, targets[0])
+    if is_picture:
+        arrays["image"] = _picture(result.image, image)
     outputs.save(targets[0], "image", arrays)
     if save_kernel is not None:
         peak = result.kernel.max() if outputs.is_picture(targets[1]) else 1
@@ -54,18 +51,14 @@ def run(
     if not quiet:
         size, extent = ("x".join(map(str, z.shape)) for z in (result.image, result.kernel))
         print(
-            f"{size} image, {extent} kernel, noise about {result.noise:.2%} of white, after "
+            f"{size} image, {extent} kernel, noise about {result.noise:.2g}, after "
             f"{seconds:.1f} s. Wrote {' and '.join(map(str, targets))}."
         )
 
 
-def _levels(sharp: torch.Tensor, source: torch.Tensor, target: locations.Location) -> torch.Tensor:
-    """The image with as many bits as its source had."""
-    sharp = (
-        sharp[..., : 3 if sharp.shape[-1] > 2 else 1].squeeze(-1)
-        if sharp.ndim == 3 and sharp.shape[-1] <= 4
-        else sharp
-    )
-    if source.dtype not in (torch.uint8, torch.uint16):
-        return sharp
-    return (sharp * torch.iinfo(source.dtype).max).round().to(source.dtype)
+def _picture(sharp: Tensor, source: Tensor) -> Tensor:
+    """The image as (rows, columns) or (rows, columns, 3), in its source's range and bits."""
+    sharp = colour_planes(sharp).movedim(0, -1).squeeze(-1)
+    if source.dtype in (torch.uint8, torch.uint16):
+        return (sharp * torch.iinfo(source.dtype).max).round().to(source.dtype)
+    return sharp.clamp(max=max(float(source.double().max()), 1))

@@ -57,10 +57,8 @@ def arranged(
         if _fit(axes, [each.array for each in combination])
     ]
     if not fits:
-        wanted = (
-            f"{n} ({', '.join(axes)}{', *grid' * ('masks' in arrays)})"
-            for n, axes in model.axes.items()
-        )
+        grid = ", *grid" * ("masks" in arrays)
+        wanted = (f"{name} ({', '.join(axes)}{grid})" for name, axes in model.axes.items())
         got = (f"{name} {tuple(arrays[name].shape)}" for name in model.axes)
         raise ValueError(f"the shapes must be {', '.join(wanted)}, got {', '.join(got)}")
 
@@ -74,8 +72,8 @@ def arranged(
         differing = [name for name in other if other[name].paired != fits[0][name].paired]
         if differing and doubt(other) == doubt(fits[0]):
             raise ValueError(
-                f"the last axis of {differing[0]} {tuple(arrays[differing[0]].shape)} may or may not "
-                "hold real and imaginary parts; pass --pairs or --no-pairs"
+                f"the last axis of {differing[0]} may or may not hold real and imaginary parts; "
+                "pass --pairs or --no-pairs"
             )
     return {name: each.array for name, each in fits[0].items()}
 
@@ -88,12 +86,12 @@ def _shapes(model: Model) -> list[dict[str, str]]:
 
 def _masks_first(arrays: dict[str, Tensor], axis: int | None) -> dict[str, Tensor]:
     shape, measured = arrays["masks"].shape, arrays["y"].shape
-    if axis is None and len(shape) > 1 and shape[0] >= _MANY_MASKS:
-        if shape[-1] < min(shape[:-1]) and shape[-1] == measured[-1]:
-            raise ValueError(
-                f"masks {tuple(shape)} may be counted along their first axis or their last; pass "
-                "--mask-axis 0 or --mask-axis -1"
-            )
+    many_first = len(shape) > 1 and shape[0] >= _MANY_MASKS and shape[-1] < min(shape[:-1])
+    if axis is None and many_first and shape[-1:] == measured[-1:]:
+        raise ValueError(
+            f"masks {tuple(shape)} may be counted along their first axis or their last; pass "
+            "--mask-axis 0 or --mask-axis -1"
+        )
     if axis != -1:
         return arrays
     paired = shape[-1] == 2 and len(shape) > len(measured)
@@ -103,21 +101,17 @@ def _masks_first(arrays: dict[str, Tensor], axis: int | None) -> dict[str, Tenso
 def _readings(
     name: str, axes: str, arrays: dict[str, Tensor], pairs: bool | None, model: Model
 ) -> Iterator[_Reading]:
-    array = arrays[name]
-    may_pair = array.shape[-1:] == (2,) and not array.is_complex()
-    forms = [] if may_pair and pairs and not (name == "y" and model.intensities) else [(array, 0)]
-    if may_pair and pairs is not False:
-        real, imaginary = as_data(array, name).unbind(-1)
-        # A second column of zeros is no sample, and intensities have no other.
-        if not imaginary.any() and not forms[:0]:
-            forms.append((real, 0))
-        elif not (name == "y" and model.intensities):
-            forms.append((torch.complex(real, imaginary), 1))
-    elif array.is_complex() and name == "y" and model.intensities and not array.imag.any():
-        forms = [(array.real, 0)]
-    for form, doubt in forms:
-        for shaped, more in _reshapings(name, form, len(axes), arrays["y"]):
-            yield _Reading(shaped, doubt + more, may_pair and form is not array)
+    array, is_real = arrays[name], name == "y" and model.intensities
+    forms = [_Reading(array, 0, paired=False)]
+    if array.shape[-1:] == (2,) and not array.is_complex() and pairs is not False:
+        real, imaginary = as_data(array, name, torch.float64).unbind(-1)
+        if not imaginary.any():
+            forms = [_Reading(real, 0, paired=True), *([] if pairs else forms)]
+        elif not is_real:
+            forms = [_Reading(torch.complex(real, imaginary), 1, True), *([] if pairs else forms)]
+    for form in forms:
+        for shaped, doubt in _reshapings(name, form.array, len(axes), arrays["y"]):
+            yield form._replace(array=shaped, doubt=form.doubt + doubt)
 
 
 def _reshapings(name: str, array: Tensor, ndim: int, y: Tensor) -> Iterator[tuple[Tensor, int]]:
@@ -131,7 +125,7 @@ def _reshapings(name: str, array: Tensor, ndim: int, y: Tensor) -> Iterator[tupl
     if array.ndim == ndim - 1:
         yield array.unsqueeze(0), 3
         yield array.unsqueeze(-1), 3
-    if array.ndim == 2 and ndim == 3 and "masks" != name != "y":  # Text stacks the matrices.
+    if array.ndim == 2 and ndim == 3 and name not in ("y", "masks"):  # Text stacks the matrices.
         for rows in {size for size in y.shape if size > 1 and len(array) % size == 0}:
             yield array.unflatten(0, (-1, rows)), 3
 

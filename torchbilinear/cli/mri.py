@@ -68,7 +68,7 @@ def run(
 
 def _axes(words: list[str] | None) -> list[int] | None:
     if words is None or words == ["none"]:
-        return words and []
+        return None if words is None else []
     if not all(word.removeprefix("-").isdigit() for word in words):
         raise ValueError(f"--slice-axis takes axes or none, got {' '.join(words)!r}")
     return [int(word) for word in words]
@@ -77,7 +77,7 @@ def _axes(words: list[str] | None) -> list[int] | None:
 def _write(target: Location, name: str, array: Tensor, grid: list[int]) -> None:
     """`grid` is the image's shape in a BART file, where the coils take the fourth axis."""
     if target.format == formats.BART:
-        x, y, z, *rest = (*grid, 1, 1, 1)
+        x, y, z, *rest = grid + [1] * (4 - len(grid))
         array = array.reshape(-1, x, y, z, *(rest[1:] if rest[0] == 1 else rest))
         array = array.movedim(0, _BART_COILS)
     elif outputs.is_picture(target):

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchbilinear._tensors import as_data, common_dtype
+from torchbilinear._tensors import as_data, common_dtype, real_if_possible
 from torchbilinear.cli.models import MODELS, Model, arranged
 from torchbilinear.io import files, locations
 from torchbilinear.io.locations import Location
@@ -30,7 +30,7 @@ def read_problem(
     skip_rows: int | None,
     **flags: Any,
 ) -> Problem:
-    """`flags` has a file for each array that DATA does not give, and the sizes that are settings."""
+    """`flags` has the files of arrays that DATA does not give, and any sizes."""
     kind, reading = MODELS[model], {"decimal": decimal, "skip_rows": skip_rows}
     flags = {name: value for name, value in flags.items() if value is not None}
     names = [*kind.axes, *kind.settings, "weights"]
@@ -57,6 +57,7 @@ def read_problem(
         for n in kind.settings
         if n in (*flags, *found)
     }
+    found = {name: real_if_possible(array) for name, array in found.items()}
     arrays = arranged(kind, {name: found[name] for name in kind.axes}, pairs, mask_axis)
     fields = {"real_x": real_x} if kind.intensities else {"real_h": real_h, "real_x": bool(real_x)}
     op, y = _built(kind, arrays, settings | fields)

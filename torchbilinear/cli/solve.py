@@ -1,6 +1,7 @@
 """`torchbilinear solve`."""
 
 import contextlib
+import functools
 import time
 import warnings
 from collections.abc import Callable
@@ -20,7 +21,7 @@ from torchbilinear.io.locations import Location
 from torchbilinear.operators import Operator
 
 _FIT, _NOISY_FIT, _NOISE_MARGIN = 0.1, 0.5, 1.2
-"""The largest usable residual: in any case, at a known noise floor, and as a multiple of --noise."""
+"""The largest usable residual: anyway, at a known noise floor, and as a multiple of --noise."""
 
 
 def run(
@@ -77,7 +78,7 @@ def _solver(
     checkpoint: str | None, device: torch.device, noise: float, **settings: Any
 ) -> Callable[..., tb.Solution]:
     if checkpoint is None:
-        return lambda *problem, **options: tb.solve(*problem, noise=noise, **settings, **options)
+        return functools.partial(tb.solve, noise=noise, **settings)
     for name, value in settings.items():
         if value is not None:
             raise ValueError(f"--{name.replace('_', '-')} cannot change the solver of --checkpoint")

@@ -94,7 +94,8 @@ def entries(
     found = read(path, decimal, skip_rows) if location.format == formats.TEXT else read(path)
     if VERSION_KEY in found and (version := found.pop(VERSION_KEY)().max()) > VERSION:
         raise ValueError(
-            f"{path} has format {version:g}, and this version reads {VERSION}: upgrade torchbilinear"
+            f"{path} has format {version:g}, and this version reads {VERSION}: "
+            "upgrade torchbilinear"
         )
     return found
 

@@ -24,7 +24,7 @@ def _entries(path: Path, name: str, node: Any, parents: tuple[Any, ...]) -> Entr
         return {}
     if "MATLAB_sparse" in node.attrs or (isinstance(node, h5py.Dataset) and is_numeric(node.dtype)):
         return {name: functools.partial(_array, path, node.ref)}
-    children = {}
+    children: dict[str, Any] = {}
     if is_group:
         # Links to other files are not followed. MATLAB keeps its cells' contents under "#refs#".
         for key in node:

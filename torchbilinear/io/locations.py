@@ -35,8 +35,8 @@ class Location(NamedTuple):
 
 def _split(given: PathLike) -> Location:
     """The key follows the first colon that comes after a known extension, unless it is a name."""
-    text = os.path.expanduser(given)
-    for colon in re.finditer(":", "" if os.path.isfile(text) else text):
+    text = os.fspath(given)
+    for colon in re.finditer(":", "" if Path(text).is_file() else text):
         path = Path(text[: colon.start()])
         if formats.is_known(path):
             return Location(path, text[colon.end() :])

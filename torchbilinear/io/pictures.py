@@ -114,8 +114,9 @@ def write_tiff(path: Path, array: np.ndarray) -> None:
     import tifffile
 
     colour = array.shape[2:] == (3,) and array.dtype.kind in "uf"
+    kind = "rgb" if colour else "minisblack" if array.ndim > 1 else None
     with replacing(path) as file:
-        tifffile.imwrite(file, array, photometric="rgb" if colour else "minisblack")
+        tifffile.imwrite(file, array, photometric=kind)
 
 
 def _eight_bits(path: Path, array: np.ndarray) -> np.ndarray:

@@ -87,8 +87,9 @@ def _dialect(path: Path, lines: Lines, decimal: str | None) -> _Dialect:
     if not best[0]:
         raise ValueError("none of its lines is a row of numbers")
     first, *rivals = (dialect for dialect in readings if merit(dialect) == best)
-    rival = next((each for each in rivals if each.decimal != first.decimal), None)
-    if rival is None or readings[rival][-best[0] :] == readings[first][-best[0] :]:
+    rows = {dialect: repr(reading[-best[0] :]) for dialect, reading in readings.items()}
+    rival = next((d for d in rivals if d.decimal != first.decimal and rows[d] != rows[first]), None)
+    if rival is None:
         return first
     if first.delimiter == "," and rival.delimiter != ",":
         if re.search(r"\d,0\d|(?<![\d,])-0,|,\d+[eE]", text):  # No whole number is written so.
@@ -101,8 +102,8 @@ def _dialect(path: Path, lines: Lines, decimal: str | None) -> _Dialect:
         (k, line) for k, line in reversed(lines.items()) if first.values(line) != rival.values(line)
     )
     raise Refusal(
-        f"{path}, line {number}: {line.strip()[:40]!r} can be read with a decimal point or a decimal "
-        "comma; pass --decimal . or --decimal , (in Python, decimal=)"
+        f"{path}, line {number}: {line.strip()[:40]!r} can be read with a decimal point or a "
+        "decimal comma; pass --decimal . or --decimal , (in Python, decimal=)"
     )
 
 

@@ -6,7 +6,7 @@ import pytest
 from PIL import Image
 
 import torchbilinear as tb
-from tests import scans
+from tests import photos, scans
 from torchbilinear.cli import demo, main
 
 
@@ -100,3 +100,44 @@ def test_the_program_ends_with_its_output_and_its_status(kspace):
 def test_the_module_runs_as_a_program():
     command = [sys.executable, "-m", "torchbilinear", "--version"]
     assert tb.__version__ in subprocess.run(command, capture_output=True, text=True).stdout
+
+
+@pytest.mark.parametrize("extension", ["npz", "pt", "mat", "h5", "tif", "csv"])
+def test_mri_reads_and_writes_other_formats(kspace, extension):
+    tb.io.save("k.mat", {"KSpace": np.fft.ifftshift(kspace, (1, 2)).transpose(1, 2, 0), "te": [3]})
+    assert main(["mri", "k.mat", "-o", f"x.{extension}", "-q"]) == 0
+    expected = tb.applications.reconstruct_mri(kspace).image.abs()
+    np.testing.assert_allclose(tb.io.load(f"x.{extension}").abs(), expected, atol=1e-6)
+
+
+def test_mri_keeps_barts_slices(kspace):
+    slices = np.stack([kspace, 0.9 * kspace, 0.8 * kspace], -1).transpose(1, 2, 0, 3)
+    tb.io.save("k.cfl", slices.reshape(32, 24, 1, 4, *[1] * 9, 3))
+    assert main(["mri", "k.cfl", "-o", "x.cfl", "--maps", "maps.cfl", "-q"]) == 0
+    assert tb.io.load("x.cfl").shape == (32, 24, *[1] * 11, 3)
+    assert tb.io.load("maps.cfl").shape == tb.io.load("k.cfl").shape
+
+
+def test_mri_asks_which_axis_holds_the_coils(kspace, capsys):
+    np.save("k.npy", np.stack([kspace, kspace]))
+    assert main(["mri", "k.npy", "-o", "x.npy"]) == 2
+    assert "--coil-axis" in capsys.readouterr().err
+    assert main(["mri", "k.npy", "-o", "x.npy", "--coil-axis", "1", "--centered"]) == 0
+    assert np.load("x.npy").shape == (2, 32, 24)
+
+
+def test_deblur_keeps_the_bits_and_reuses_its_kernel(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    blurred, sharp = photos.shaken(photos.scene((100, 100)), photos.path())
+    levels = (65535 * blurred.clip(0, 1)).astype(np.uint16)
+    tb.io.save("in.png", np.dstack([levels, levels, levels // 2]))
+    assert (
+        main(["deblur", "in.png", "-o", "out.png", "--kernel-size", "13", "--save-kernel", "k.csv"])
+        == 0
+    )
+    assert "80x80x3 image, 13x13 kernel" in capsys.readouterr().out
+    image = tb.io.load("out.png").numpy()
+    assert photos.psnr(image[..., 0] / 65535, sharp, 3) > photos.psnr(blurred, sharp, 3) + 5
+    assert main(["deblur", "in.png", "-o", "out.mat", "--kernel", "k.csv", "-q"]) == 0
+    np.testing.assert_allclose(tb.io.load("out.mat:image"), image / 65535, atol=1e-3)
+    assert main(["deblur", "in.png", "-o", "out.csv"]) == 2

@@ -1,0 +1,118 @@
+import numpy as np
+import pytest
+import scipy.io
+import scipy.signal
+import torch
+from torch.testing import assert_close
+
+from tests import photos
+from torchbilinear.applications import deblur, deblurring
+
+
+@pytest.fixture(scope="module")
+def photo():
+    return photos.shaken(photos.scene((120, 131)), photos.path())
+
+
+def test_the_blur_and_the_scene_are_recovered(photo):
+    blurred, sharp = photo
+    before = blurred.copy()
+    result = deblur(blurred, kernel_size=13)
+    np.testing.assert_array_equal(blurred, before)
+    assert photos.psnr(result.image, sharp, 3) > photos.psnr(blurred, sharp, 3) + 7
+    assert result.kernel.shape == (13, 13)
+    assert result.kernel.min() >= 0
+    assert result.kernel.sum() == pytest.approx(1)
+    again = scipy.signal.convolve(result.image, result.kernel, "same")
+    assert np.std((again - blurred)[7:-7, 7:-7]) < 0.01
+    assert 0.002 < result.noise < 0.006
+
+
+@pytest.mark.parametrize("shape", [(9, 9), (8, 11), (7, 6)])
+def test_a_known_kernel_restores_the_borders_too(shape):
+    kernel = photos.path(shape)
+    blurred, sharp = photos.shaken(photos.scene((90, 101)), kernel)
+    result = deblur(blurred, kernel=255 * kernel)
+    np.testing.assert_allclose(result.kernel, kernel)
+    assert photos.psnr(result.image, sharp) > 31
+    assert photos.psnr(result.image[:4], sharp[:4]) > photos.psnr(blurred[:4], sharp[:4]) + 2
+
+
+def test_tiles_leave_no_seams(photo, monkeypatch):
+    whole = deblur(photo[0], kernel=photos.path()).image
+    monkeypatch.setattr(deblurring, "_TILE", 40)
+    tiled = deblur(photo[0], kernel=photos.path()).image
+    assert not tiled.equal(whole)
+    assert photos.psnr(tiled, whole.numpy()) > 48
+
+
+def test_the_kernel_comes_from_where_the_edges_are():
+    grey = torch.zeros(200, 300)
+    grey[120:, 30:110] = torch.tensor(photos.scene((80, 80))) 
+    assert deblurring._richest_region(grey, 80, 13).count_nonzero() > 0.85 * 80**2
+
+
+def test_layouts_levels_and_units_give_one_result(photo):
+    grey, kernel = (255 * photo[0].clip(0, 1)).round().astype(np.uint8), photos.path()
+    colour = np.dstack([grey, 255 - grey, grey // 2])
+    expected = deblur(colour, kernel=kernel).image
+    assert photos.psnr(expected[..., 1], 1 - photo[1]) > 30
+    with_alpha = deblur(np.dstack([colour, grey]), kernel=kernel).image
+    assert with_alpha[..., 3].equal(torch.tensor(grey) / 255)
+    for image in (
+        with_alpha[..., :3],
+        deblur(257 * colour.astype(np.uint16), kernel=kernel).image,
+        deblur(np.moveaxis(colour, -1, 0), kernel=kernel).image.movedim(0, -1),
+        *(
+            (deblur(colour * unit, kernel=kernel).image / unit / 255).clamp_max(1)
+            for unit in (1e-20, 1e20)
+        ),
+    ):
+        assert_close(image.float(), expected, atol=2e-3, rtol=0)
+
+
+def test_a_sharp_or_flat_image_stays_as_it_is():
+    sharp = photos.scene((80, 80))
+    assert photos.psnr(deblur(sharp, 9).image, sharp) > 30
+    assert deblur(np.ones((20, 20)), 4).image.equal(torch.ones(20, 20, dtype=torch.float64))
+
+
+def test_a_blur_that_does_not_fit_gets_a_larger_kernel_or_a_warning():
+    blurred, sharp = photos.shaken(photos.scene((130, 130)), np.ones((1, 15)) / 15)
+    result = deblur(blurred, 12)
+    assert result.kernel.shape == (20, 20)
+    assert photos.psnr(result.image, sharp, 3) > photos.psnr(blurred, sharp, 3) + 4
+    with pytest.warns(UserWarning, match="longer than 9 pixels") as caught:
+        deblur(blurred[:18], 9)
+    assert caught[0].filename == __file__
+
+
+@pytest.mark.parametrize(
+    ("image", "options", "message"),
+    [
+        (np.ones((40, 40)), {}, "at most half"),
+        (np.ones((40, 40)), {"kernel_size": 2}, "kernel_size"),
+        (np.ones(99), {}, "image must have shape"),
+        (np.ones((9, 99, 99)), {}, "image must have shape"),
+        (np.full((99, 99), np.nan), {}, "image must be finite"),
+        (np.ones((99, 99), complex), {}, "image must be real"),
+        (np.ones((99, 99)), {"kernel": np.ones(3)}, "kernel must have shape"),
+        (np.ones((99, 99)), {"kernel": [[1, -1]]}, "positive sum"),
+        (np.ones((99, 99)), {"regularization": 0}, "regularization"),
+    ],
+)
+def test_bad_input_is_named(image, options, message):
+    with pytest.raises((ValueError, TypeError), match=message):
+        deblur(image, **options)
+
+
+@pytest.mark.parametrize("name", ["im01_ker04", "im02_ker02"])
+def test_really_shaken_photographs(real_data, name):
+    data = scipy.io.loadmat(real_data / "levin09" / f"{name}.mat")
+    blind, known = (
+        photos.psnr(
+            deblur(data["y"], kernel=kernel).image[12:-12, 12:-12], data["x"][12:-12, 12:-12], 8
+        )
+        for kernel in (None, data["f"][::-1, ::-1])
+    )
+    assert blind > max(28, known - 10 * np.log10(3))

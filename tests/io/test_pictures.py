@@ -1,0 +1,74 @@
+import imagecodecs
+import numpy as np
+import pytest
+import tifffile
+from PIL import ExifTags, Image, ImageOps
+
+import torchbilinear as tb
+
+COLOUR = np.random.default_rng(0).integers(256, size=(6, 7, 3), dtype=np.uint8)
+GREY, DEEP = COLOUR[..., 0], COLOUR.astype(np.uint16) * 256 + COLOUR[::-1]
+
+
+def assert_loads(path, expected):
+    np.testing.assert_array_equal(tb.io.load(path).numpy(), expected, strict=True)
+
+
+@pytest.mark.parametrize("name", ["a.png", "a.tif"])
+@pytest.mark.parametrize("mode", ["L", "LA", "P", "RGB", "RGBA"])
+def test_grey_in_any_mode(tmp_path, name, mode):
+    Image.fromarray(GREY).convert(mode).save(tmp_path / name)
+    assert_loads(tmp_path / name, GREY)
+
+
+@pytest.mark.parametrize("name", ["a.png", "a.tif"])
+def test_palettes_and_alpha(tmp_path, name):
+    for image in (Image.fromarray(COLOUR).quantize(), Image.fromarray(COLOUR).convert("RGBA")):
+        image.save(tmp_path / name)
+        assert_loads(tmp_path / name, COLOUR)
+
+
+@pytest.mark.parametrize("name", ["a.png", "a.tif"])
+@pytest.mark.parametrize("array", [GREY, COLOUR, DEEP, DEEP[..., 0]], ids=range(4))
+def test_levels_come_back(tmp_path, name, array):
+    tb.io.save(tmp_path / name, array)
+    assert_loads(tmp_path / name, array)
+
+
+def test_sixteen_bits_with_alpha(tmp_path):
+    (tmp_path / "a.png").write_bytes(imagecodecs.png_encode(np.dstack([DEEP, DEEP[..., 0]])))
+    assert_loads(tmp_path / "a.png", DEEP)
+
+
+@pytest.mark.parametrize("name", ["a.png", "a.jpg", "a.tif"])
+@pytest.mark.parametrize("orientation", range(1, 9))
+def test_pictures_are_upright(tmp_path, name, orientation):
+    exif = Image.Exif()
+    exif[ExifTags.Base.Orientation] = orientation
+    for image in (Image.fromarray(COLOUR), Image.fromarray(COLOUR).quantize())[: 2 - ("j" in name)]:
+        image.save(tmp_path / name, exif=exif)
+        with Image.open(tmp_path / name) as saved:
+            assert_loads(tmp_path / name, np.asarray(ImageOps.exif_transpose(saved).convert("RGB")))
+
+
+def test_tiffs_of_other_programs(tmp_path):
+    path = tmp_path / "a.tif"
+    tifffile.imwrite(path, DEEP, compression="lzw", byteorder=">")
+    assert_loads(path, DEEP)
+    planes = np.moveaxis(COLOUR, -1, 0)
+    tifffile.imwrite(path, planes, photometric="rgb", planarconfig="separate", metadata=None)
+    assert_loads(path, COLOUR)
+    first, *others = map(Image.fromarray, planes)
+    first.save(path, save_all=True, append_images=others)
+    assert_loads(path, planes)
+    for plane in planes:
+        tifffile.imwrite(tmp_path / "b.tif", plane, append=True)
+    assert_loads(tmp_path / "b.tif", planes)
+
+
+@pytest.mark.parametrize("shape", [(5,), (4, 5, 6), (2, 3, 4, 5), (5, 6, 3), (5, 6, 4)])
+@pytest.mark.parametrize("dtype", ["f4", "c16"])
+def test_a_tiff_holds_any_array(tmp_path, shape, dtype):
+    array = np.random.default_rng(0).random(shape).astype(dtype)
+    tb.io.save(tmp_path / "a.tif", array)
+    assert_loads(tmp_path / "a.tif", array)
