@@ -10,6 +10,7 @@ NAMES = [
     "calibration",
     "demixing",
     "deconvolution",
+    "deblurring",
     "phase_retrieval",
     "learned",
     "lifted",

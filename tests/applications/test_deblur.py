@@ -48,7 +48,7 @@ def test_tiles_leave_no_seams(photo, monkeypatch):
 
 def test_the_kernel_comes_from_where_the_edges_are():
     grey = torch.zeros(200, 300)
-    grey[120:, 30:110] = torch.tensor(photos.scene((80, 80))) 
+    grey[120:, 30:110] = torch.tensor(photos.scene((80, 80)))
     assert deblurring._richest_region(grey, 80, 13).count_nonzero() > 0.85 * 80**2
 
 
@@ -73,7 +73,7 @@ def test_layouts_levels_and_units_give_one_result(photo):
 
 def test_a_sharp_or_flat_image_stays_as_it_is():
     sharp = photos.scene((80, 80))
-    assert photos.psnr(deblur(sharp, 9).image, sharp) > 30
+    assert photos.psnr(deblur(sharp, 9).image, sharp, 1) > 30
     assert deblur(np.ones((20, 20)), 4).image.equal(torch.ones(20, 20, dtype=torch.float64))
 
 

@@ -32,6 +32,8 @@ def load(folder, content, key="", **options):
         "# 2 3\n% more\n1.5 -2.25 3000  # first\n0.004 5 -6\n",
         ",0,1,2\n0,1.5,-2.25,3000.0\n1,0.004,5.0,-6.0\n",
         '"","V1","V2","V3"\n"1",1.5,-2.25,3000\n"2",0.004,5,-6\n',
+        "```\na,b,c,note\n1.5,-2.25,3000,fine\n0.004,5,-6,\n```\n",
+        "Run 7\n1.5, -2.25, 3000\n0.004, 5, -6\n",
         "name;a;b;c\nfirst;1,5;-2,25;3000\nsecond;0,004;5;-6\n",
         *(
             "Größe\n1,5;-2,25;3000\n0,004;5;-6\n".encode(encoding)
@@ -91,6 +93,8 @@ def test_an_ambiguous_file_names_the_flag_that_settles_it(
         ("1.5,2,3\n4.5,5,6\n7.5,8\n", "line 3: expected 3 cells"),
         ("1.5,2\n4.5,5,6\n7.5,8,9\n", "line 2: expected 2 cells"),
         ("1.5\n#N/A\n2.5\n", "line 2"),
+        ("n/a\n1.5\n2.5\n", "line 1"),
+        ("1.5\n(2.5)\n3.5\n", "line 2"),
         ("a,b\n", "none of its lines"),
         ("", "none of its lines"),
     ],

@@ -28,6 +28,7 @@ class _Schedule(NamedTuple):
 
     Attributes:
         first, last: The assumed noise variance sinks from one to the other, plus the measured one.
+        boldness: In a busy scene the first is at least this multiple of the gradients' energy.
         doubt: The share of x's uncertainty that penalises the kernel.
         pooling: How much a gradient's variance follows its neighbours', which lets edges be soft.
         haze: Away from the blur's path, an entry must exceed this many times its own noise.
@@ -37,6 +38,7 @@ class _Schedule(NamedTuple):
     steps: int
     first: float
     last: float
+    boldness: float
     doubt: float
     pooling: float
     haze: float
@@ -44,8 +46,8 @@ class _Schedule(NamedTuple):
 
 
 # Strong assumed noise leaves only the boldest edges, which find the blur's outline.
-_COARSE = _Schedule(12, 4e-3, 1e-4, doubt=0.7, pooling=0.0, haze=4.5, shading=0.5)
-_FINE = _Schedule(20, 5e-4, 2.5e-5, doubt=1.0, pooling=0.5, haze=3.0, shading=0.0)
+_COARSE = _Schedule(12, 4e-3, 1e-4, boldness=3.0, doubt=0.7, pooling=0.0, haze=4.5, shading=0.5)
+_FINE = _Schedule(20, 5e-4, 2.5e-5, boldness=0.5, doubt=1.0, pooling=0.5, haze=3.0, shading=0.0)
 
 _SINKING_STEPS, _IMAGE_STEPS, _KERNEL_STEPS, _MOMENTUM = 11, 5, 8, 0.78
 
@@ -80,7 +82,9 @@ class _Level:
     def __init__(self, y: Tensor, width: int, variance: float, schedule: _Schedule) -> None:
         """`variance` is that of y's noise."""
         self.y, self.width = y, width
-        self.schedule = schedule._replace(last=schedule.last + variance)
+        energy = float(y.square().mean())
+        first = max(schedule.first, schedule.boldness * energy)
+        self.schedule = schedule._replace(first=first, last=schedule.last + variance)
         shape = (2, *(n + width - 1 for n in y.shape[1:]))
         maps, self.core = BlindConvolution((width, width), shape, "valid")._split(y.dtype)
         self.of_kernel, self.of_x = maps["h"], maps["x"]
