@@ -5,6 +5,8 @@ from pathlib import Path
 
 import pytest
 
+from torchbilinear.cli import main
+
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 EXAMPLE = re.compile(r"^```python\n(.*?)^```", re.M | re.S)
@@ -20,6 +22,9 @@ def text(page):
 def test_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     exec(compile("\n".join(EXAMPLE.findall(text(page))), page.name, "exec"), {"__name__": "docs"})
+    shell = "".join(re.findall(r"^```sh\n(.*?)^```", text(page), re.M | re.S))
+    for command in re.findall(r"^torchbilinear (solve .*)", shell, re.M):
+        assert main(command.split()) == 0
 
 
 def test_links_lead_somewhere():

@@ -21,7 +21,7 @@ def iterations(trials: int) -> None:
     op, y, _, _ = tb.problems.bilinear_equations(128, 64, 768, batch=trials)
     header("method", "iterations")
     row("tb.solve", int(tb.solve(op, y, tol=3e-5).iterations.median()))
-    for name in ("GaussNewton", "AlternatingLeastSquares", "GradientDescent"):
+    for name in ("ConjugateGradient", "GaussNewton", "AlternatingLeastSquares", "GradientDescent"):
         row(name, int(getattr(tb.solvers, name)(tol=3e-5)(op, y).iterations.median()))
     row("SIGIBE", int(tb.baselines.sigibe(tol=3e-5)(op, y).iterations.median()))
 
