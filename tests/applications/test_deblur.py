@@ -6,7 +6,8 @@ import torch
 from torch.testing import assert_close
 
 from tests import photos
-from torchbilinear.applications import deblur, deblurring
+from torchbilinear.applications import deblur, restoration
+from torchbilinear.applications.photo import richest_region
 
 
 @pytest.fixture(scope="module")
@@ -40,7 +41,7 @@ def test_a_known_kernel_restores_the_borders_too(shape):
 
 def test_tiles_leave_no_seams(photo, monkeypatch):
     whole = deblur(photo[0], kernel=photos.path()).image
-    monkeypatch.setattr(deblurring, "_TILE", 40)
+    monkeypatch.setattr(restoration, "_TILE", 40)
     tiled = deblur(photo[0], kernel=photos.path()).image
     assert not tiled.equal(whole)
     assert photos.psnr(tiled, whole.numpy()) > 48
@@ -49,7 +50,7 @@ def test_tiles_leave_no_seams(photo, monkeypatch):
 def test_the_kernel_comes_from_where_the_edges_are():
     grey = torch.zeros(200, 300)
     grey[120:, 30:110] = torch.tensor(photos.scene((80, 80)))
-    assert deblurring._richest_region(grey, 80, 13).count_nonzero() > 0.85 * 80**2
+    assert richest_region(grey, 80, 13).count_nonzero() > 0.85 * 80**2
 
 
 def test_layouts_levels_and_units_give_one_result(photo):

@@ -1,5 +1,6 @@
 """Checking and measuring centred multi-coil k-space (coils, *grid)."""
 
+import math
 import warnings
 
 import torch
@@ -60,3 +61,32 @@ def noise_to_signal(kspace: Tensor, mask: Tensor) -> float:
     variances = torch.linalg.eigvalsh(outer @ outer.mH / outer.shape[1])
     variances = variances[variances >= 1e-6 * variances[-1]]
     return float(variances[(len(variances) - 1) // 4] * kspace.numel() / abs2(kspace).sum())
+
+
+def wrapped_axes(y: Tensor) -> list[int]:
+    """The axes of centred k-space (coils, *grid) along which the object is split over the borders.
+
+    A transform without shifts leaves it so. A rough image then is dark in the middle alone.
+    """
+    low, dims = central(y, [min(size, 24) for size in y.shape[1:]]), list(range(1, y.ndim))
+    for dim in dims:
+        taper = torch.hann_window(low.shape[dim] + 2, False, device=y.device)[1:-1]
+        low = (low.movedim(dim, -1) * taper).movedim(-1, dim)
+    power, found = abs2(torch.fft.ifftn(low, dim=dims)), []
+    for dim in (dim for dim in dims if y.shape[dim] >= 16):
+        energy = power.movedim(dim, 0).flatten(1).sum(1)
+        middle, border = energy[0], energy[len(energy) // 2]
+        if border > 4 * middle and border > energy.mean() / 3:
+            found.append(dim - y.ndim)
+    return found
+
+
+def half_shift(y: Tensor, axes: list[int]) -> Tensor:
+    """The factor on centred k-space y that shifts its image by half along these negative axes."""
+    turn = y.new_ones(())
+    for axis in axes:
+        size = y.shape[axis]
+        phase = (torch.arange(size, device=y.device) - size // 2) * (size // 2) % size
+        ramp = torch.exp(2j * math.pi / size * phase.to(y.real.dtype))
+        turn = turn * ramp.view(-1, *[1] * (-axis - 1))
+    return turn

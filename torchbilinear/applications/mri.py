@@ -1,46 +1,33 @@
 """Parallel MRI without calibration: the image and the coil maps, estimated together."""
 
 import dataclasses
-import math
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
-from torch.fft import fftn, fftshift, ifftn, ifftshift
+from torch.fft import fftshift
 
 from torchbilinear import _checks as checks
 from torchbilinear._tensors import Array, as_tensor, full_precision
 from torchbilinear.applications.coils import smooth_maps
-from torchbilinear.applications.edges import EdgePreserving
 from torchbilinear.applications.kspace import (
-    central,
     checked_kspace,
-    noise_to_signal,
+    half_shift,
     sampling_mask,
     warn_if_folded,
+    wrapped_axes,
 )
-from torchbilinear.applications.scan_layout import ScanLayout, find_layout, wrapped_axes
+from torchbilinear.applications.scan_layout import ScanLayout, find_layout
+from torchbilinear.applications.unfolding import iterates
 from torchbilinear.linalg import Fourier
 from torchbilinear.linalg.vectors import abs2, divide, magnitude, norm
-from torchbilinear.operators import Factors, ParallelMRI, Subspace
-from torchbilinear.solvers import GaussNewton, Geometric, Iterate, Solution, Status
+from torchbilinear.solvers import Iterate, Solution, Status
 from torchbilinear.solvers.reporting import reporting
 from torchbilinear.solvers.solution import Callback
 
-_COARSE_SIZE, _COARSE_STEPS = 64, 10
-"""The central block of k-space on which the maps are found cheaply, and the steps taken there."""
-
-_FINE_STEPS, _SETTLED = 8, 0.025
-"""The most steps on the full grid, and the relative change of the image that ends them."""
-
 _POOR_FIT, _NO_FIT = 0.35, 0.95
-_INNER_STEPS = 10
-"""The most inner steps. A penalty λ bounds the condition number, and 2/√λ steps suffice."""
-
-_EDGE = 0.05
-"""Differences between neighbours above this share of the image's level count as edges."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,16 +92,14 @@ def reconstruct_mri(
         parts = []
         for scan, sampled in zip(scans, masks, strict=True):
             parts.append(_one_scan(scan, sampled, regularization, wrapped, report))
-    image, maps, filled = (
-        layout.restored(
-            torch.stack([getattr(part, name) for part in parts]).view(
-                len(parts), -1, *masks.shape[1:]
-            )
-        )
-        for name in ("image", "coil_maps", "kspace")
+    image = layout.restored(torch.stack([part.image for part in parts]).unsqueeze(1)).squeeze(0)
+    return MRIReconstruction(
+        image,
+        layout.restored(torch.stack([part.coil_maps for part in parts])),
+        layout.restored(torch.stack([part.kspace for part in parts])),
+        max(part.residual for part in parts),
+        float(masks.float().mean()),
     )
-    residual = max(part.residual for part in parts)
-    return MRIReconstruction(image[0], maps, filled, residual, float(masks.float().mean()))
 
 
 def _masks(scans: Tensor, mask: Array | None, layout: ScanLayout) -> Tensor:
@@ -137,18 +122,13 @@ def _one_scan(
     kspace: Tensor, mask: Tensor, regularization: float, wrapped: list[int], report: Callback | None
 ) -> MRIReconstruction:
     """The result for centred k-space (coils, *grid), whose image is shifted on `wrapped` axes."""
-    y, turn = kspace * mask, kspace.new_ones(())
+    y, turn = kspace * mask, half_shift(kspace, wrapped)
     if not y.any():
         return MRIReconstruction(y[0], y, y, 0.0)
-    for axis in wrapped:
-        size = y.shape[axis]
-        phase = (torch.arange(size, device=y.device) - size // 2) * (size // 2) % size
-        ramp = torch.exp(2j * math.pi / size * phase.to(y.real.dtype))
-        turn = turn * ramp.view(-1, *[1] * (-axis - 1))
     scale = magnitude(y.flatten())
     scale = scale * norm(y.flatten() / scale)
     warn_if_folded(mask)
-    for step, solution in enumerate(_iterates(y * turn / scale, mask, regularization), 1):
+    for step, solution in enumerate(iterates(y * turn / scale, mask, regularization), 1):
         if solution.status == Status.DIVERGED:
             raise FloatingPointError(f"the reconstruction diverged in step {step}")
         if report is not None:
@@ -168,71 +148,14 @@ def _one_scan(
     return dataclasses.replace(result, kspace=torch.where(mask, kspace, result.kspace / turn))
 
 
-def _iterates(y: Tensor, mask: Tensor, regularization: float) -> Iterator[Solution]:
-    """Each Gauss–Newton step's result, for k-space of norm 1. Its h are the maps' coefficients."""
-    noise = noise_to_signal(y, mask)
-    penalty = Geometric(0.5, 0.5, floor=regularization * (0.001 + 0.03 * noise))
-    smoothing = regularization * (0.03 + 3 * noise)
-    grid = list(mask.shape)
-    coarse = [min(size, _COARSE_SIZE) for size in grid]
-    level = _Level(y, mask, coarse if central(y, coarse).any() else grid)
-    pair = level.flat_start()
-    for k in range(_COARSE_STEPS):
-        yield (solution := level.step(pair, penalty(k), smoothing))
-        pair = Factors(solution.h, solution.x)
-    level, pair = _Level(y, mask, grid), Factors(pair.h, _interpolate(pair.x, grid))
-    for k in range(_COARSE_STEPS, _COARSE_STEPS + _FINE_STEPS):
-        yield (solution := level.step(pair, penalty(k), smoothing))
-        if norm((solution.x - pair.x).flatten()) < _SETTLED * norm(solution.x.flatten()):
-            return
-        pair = Factors(solution.h, solution.x)
-
-
-class _Level:
-    """The problem on a central block of k-space. Origins move to index 0, which spares shifts."""
-
-    def __init__(self, y: Tensor, mask: Tensor, grid: list[int]) -> None:
-        self.y = ifftshift(central(y, grid), _axes(grid))
-        mask = ifftshift(central(mask, grid)).to(y.dtype)
-        basis, self.metric = smooth_maps(len(y), grid, y)
-        self.op = Subspace(ParallelMRI(mask, len(y), centered=False), h_basis=basis)
-        # A solver's penalty is relative to this, and ours must not change from level to level.
-        self.penalty_unit = float(mask.real.mean().sqrt() * norm(self.y.flatten()))
-
-    def flat_start(self) -> Factors:
-        level = math.prod(self.op.x_shape) ** -0.5
-        return Factors(self.y.new_zeros(self.op.h_shape), self.y.new_full(self.op.x_shape, level))
-
-    def step(self, start: Factors, penalty: float, smoothing: float) -> Solution:
-        solver = GaussNewton(
-            max_iter=1,
-            tol=0,
-            inner_iter=min(_INNER_STEPS, math.ceil(2 / penalty**0.5)),
-            inner_tol=0,
-            damping=0,
-            penalty=penalty / self.penalty_unit,
-            metric_h=self.metric,
-            metric_x=EdgePreserving(start.x, smoothing / penalty, _EDGE),
-        )
-        return solver(self.op, self.y, start)
-
-
-def _axes(grid: list[int]) -> list[int]:
-    return list(range(-len(grid), 0))
-
-
-def _interpolate(x: Tensor, grid: list[int]) -> Tensor:
-    """The image on a finer grid, with the same spectrum."""
-    spectrum = x.new_zeros(grid)
-    central(spectrum, list(x.shape)).copy_(fftshift(fftn(x, norm="ortho")))
-    return ifftn(ifftshift(spectrum), norm="ortho")
-
-
 def _assemble(kspace: Tensor, mask: Tensor, solution: Solution, scale: Tensor) -> MRIReconstruction:
     """Put the measured samples back, and combine the coils."""
     grid = list(mask.shape)
     basis, _ = smooth_maps(len(kspace), grid, kspace)
-    maps, x = fftshift(basis.forward(solution.h), _axes(grid)), fftshift(solution.x)
+    maps, x = (
+        fftshift(basis.forward(solution.h), tuple(range(1, kspace.ndim))),
+        fftshift(solution.x),
+    )
     dft = Fourier(kspace.shape, len(grid), centered=True)
     filled = torch.where(mask, kspace, scale * dft.forward(maps * x))
     coil_images = dft.adjoint(filled / scale)

@@ -161,21 +161,3 @@ def _coil_axis(shape: tuple[int, ...], profiles: dict[int, _Profile]) -> int | N
         )
     choice = f"axis {' or '.join(map(str, others))}" if others else "none of the axes"
     raise ValueError(f"kspace of shape {shape} could have its coils on {choice}; {_HOW}")
-
-
-def wrapped_axes(y: Tensor) -> list[int]:
-    """The axes of centred k-space (coils, *grid) along which the object is split over the borders.
-
-    A transform without shifts leaves it so. A rough image then is dark in the middle alone.
-    """
-    low, dims = central(y, [min(size, 24) for size in y.shape[1:]]), list(range(1, y.ndim))
-    for dim in dims:
-        taper = torch.hann_window(low.shape[dim] + 2, False, device=y.device)[1:-1]
-        low = (low.movedim(dim, -1) * taper).movedim(-1, dim)
-    power, found = abs2(torch.fft.ifftn(low, dim=dims)), []
-    for dim in (dim for dim in dims if y.shape[dim] >= _LONG):
-        energy = power.movedim(dim, 0).flatten(1).sum(1)
-        middle, border = energy[0], energy[len(energy) // 2]
-        if border > 4 * middle and border > energy.mean() / 3:
-            found.append(dim - y.ndim)
-    return found

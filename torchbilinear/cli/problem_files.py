@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchbilinear._tensors import as_data, common_dtype, real_if_possible
 from torchbilinear.cli.models import MODELS, Model, arranged
-from torchbilinear.io import files, locations
+from torchbilinear.io import files, keys, locations
 from torchbilinear.io.locations import Location
 from torchbilinear.operators import Operator
 
@@ -44,10 +44,10 @@ def read_problem(
     holds = "no DATA is given"
     if data is not None:
         sources["data"] = source = locations.source(data)
-        entries = files.within(files.entries(source, **reading), source)
-        holds = f"in {source} {files.held(entries)}"
+        entries = keys.within(files.entries(source, **reading), source)
+        holds = f"in {source} {keys.held(entries)}"
         for name in set(names) - set(flags):
-            key = files.find(entries, name, source)
+            key = keys.find(entries, name, source)
             key = "" if key is None and name == "y" and "" in entries else key
             found |= {} if key is None else {name: files.tensor(entries, key, source)}
     if missing := [n for n in names if n not in (*found, *flags, "weights", "fft_shape")]:

@@ -1,7 +1,6 @@
 """`load`, `save` and `variables`."""
 
 import contextlib
-import re
 from collections.abc import Collection, Mapping
 from typing import Any, Literal
 
@@ -12,13 +11,14 @@ from torch import Tensor
 from torchbilinear import _checks as checks
 from torchbilinear._tensors import Array, as_tensor
 from torchbilinear.io import formats
+from torchbilinear.io.keys import find, held, only, unknown, words
 from torchbilinear.io.locations import Location, PathLike, destination, source
 from torchbilinear.io.reading import Entries, plain
 
 VERSION_KEY, VERSION = "torchbilinear_format", 1
 """The variable that marks the files of named arrays which this library writes, and its value."""
 
-_DEFAULT_KEY, _LISTED = "data", 12
+_DEFAULT_KEY = "data"
 
 
 def load(
@@ -76,7 +76,7 @@ def require_fit(location: Location, shape: tuple[int, ...]) -> None:
     others: set[str] = set()
     if location.key and location.path.exists():
         with contextlib.suppress(ValueError):
-            others = {name for name in entries(location) if _words(name) != _words(location.key)}
+            others = {name for name in entries(location) if words(name) != words(location.key)}
     if others:
         raise ValueError(f"{location} would replace the whole file, and {held(others)}")
 
@@ -105,28 +105,11 @@ def preferred(location: Location, keys: Collection[str], **reading: Any) -> Tens
     found = entries(location, **reading)
     if location.key:
         if (name := find(found, location.key, location)) is None:
-            raise _unknown(found, location)
+            raise unknown(found, location)
     else:
         names = (find(found, key, location) for key in (keys if len(found) > 1 else ()))
-        name = next(filter(None, names), None) or _only(found, location)
+        name = next(filter(None, names), None) or only(found, location)
     return tensor(found, name, location)
-
-
-def within(found: Entries, location: Location) -> Entries:
-    """The variables in the group or struct that the location names. A variable itself is ""."""
-    prefix = _words(location.key.casefold())
-    inside = {
-        ".".join(_words(name)[len(prefix) :]): entry
-        for name, entry in found.items()
-        if _words(name.casefold())[: len(prefix)] == prefix
-    }
-    if prefix and not inside:
-        raise _unknown(found, location)
-    return inside if prefix else found
-
-
-def _unknown(found: Entries, location: Location) -> ValueError:
-    return ValueError(f"{location.path} has no numeric variable {location.key!r}; {held(found)}")
 
 
 def tensor(found: Entries, name: str, location: Location) -> Tensor:
@@ -134,40 +117,3 @@ def tensor(found: Entries, name: str, location: Location) -> Tensor:
     if array.size == 0:
         return torch.as_tensor(np.zeros(array.shape, array.dtype.newbyteorder("=")))
     return as_tensor(array, str(location))
-
-
-def find(names: Collection[str], key: str, location: Location) -> str | None:
-    """The name that a key means: itself, or else in another case, or else inside some group."""
-    wanted = _words(key)
-    for start in (0, -len(wanted)):
-        for fold in (str, str.casefold):
-            ends = {name: list(map(fold, _words(name)[start:])) for name in names}
-            matches = [name for name, words in ends.items() if words == list(map(fold, wanted))]
-            if key in matches or len(matches) == 1:
-                return key if key in matches else matches[0]
-            if matches:
-                raise ValueError(
-                    f"{key!r} is ambiguous in {location.path}: write {location.path}:KEY for one "
-                    f"of {', '.join(matches[:_LISTED])}"
-                )
-    return None
-
-
-def _words(name: str) -> list[str]:
-    return re.findall(r"[^./(){}\[\]]+", name)
-
-
-def _only(found: Entries, location: Location) -> str:
-    if "" in found or len(found) == 1:
-        return min(found)
-    if not found:
-        raise ValueError(f"{location} holds no numeric array")
-    raise ValueError(f"{location} needs a key, as in {location}:{next(iter(found))}; {held(found)}")
-
-
-def held(names: Collection[str]) -> str:
-    named = [name for name in names if name]
-    more = f" and {len(named) - _LISTED} more" * (len(named) > _LISTED)
-    return (
-        f"it holds {', '.join(named[:_LISTED]) or ('one unnamed array' if names else 'none')}{more}"
-    )

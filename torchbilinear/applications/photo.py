@@ -1,0 +1,69 @@
+"""Checking and measuring a photograph."""
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from torchbilinear import _checks as checks
+from torchbilinear._tensors import as_data
+from torchbilinear.linalg.vectors import window
+
+CONTRAST = 0.2
+"""The deviation to which an image is scaled. All other levels are in these units."""
+
+
+_USUAL_EDGES = 0.14
+"""The mean of |∇y|^0.6 over blocks of 8 pixels, below which the prior grows stronger."""
+
+
+_MOST_CHANNELS = 4
+
+
+def as_floats(image: Tensor) -> tuple[Tensor, bool]:
+    """A copy of the image, and whether it held levels that now run from 0 to 1."""
+    if image.is_complex():
+        raise TypeError(f"image must be real, got {image.dtype}")
+    if image.dtype in (torch.uint8, torch.uint16):
+        return image.float() / torch.iinfo(image.dtype).max, True
+    image = as_data(image, "image").clone()
+    checks.require_finite(image, "image")
+    return image, False
+
+
+def colour_planes(image: Tensor) -> Tensor:
+    """A view (colours, rows, columns), without alpha."""
+    view = image.unsqueeze(0) if image.ndim == 2 else image
+    if view.ndim == 3 and len(view) > _MOST_CHANNELS:
+        view = view.movedim(-1, 0)
+    if view.ndim != 3 or len(view) > _MOST_CHANNELS or min(view.shape[1:]) <= _MOST_CHANNELS:
+        raise ValueError(
+            "image must have shape (rows, columns), (rows, columns, 3) or (3, rows, columns), with "
+            f"more than {_MOST_CHANNELS} rows and columns, got {tuple(image.shape)}"
+        )
+    return view[: 3 if len(view) > 2 else 1]
+
+
+def emptiness(y: Tensor) -> float:
+    """How much sparser than usual the edges are, at a scale that a blur hardly touches."""
+    rough = functional.avg_pool2d(y, min(8, min(y.shape[1:]) // 2))
+    edges = sum(rough.diff(dim=dim).abs().pow(0.6).mean() for dim in (1, 2)) / 2
+    return min(max(_USUAL_EDGES / max(float(edges), 1e-9), 1), 3)
+
+
+def noise_level(y: Tensor) -> float:
+    """The deviation of white noise, from the finest detail, which the blur has emptied."""
+    detail = y.diff(n=2, dim=-1).diff(n=2, dim=-2).abs_()
+    return float(detail.median()) / (6 * 0.6745)
+
+
+def richest_region(grey: Tensor, side: int, kernel_size: int) -> Tensor:
+    """The block with the strongest edges in both directions, at the blur's scale."""
+    cell, sizes = max(kernel_size // 4, 1), [min(side, n) for n in grey.shape]
+    rough = functional.avg_pool2d(grey[None], cell)
+    edges = torch.cat([rough.diff(dim=1)[..., 1:], rough.diff(dim=2)[:, 1:]]).square()
+    spans = [max(n // cell - 1, 1) for n in sizes]
+    for dim, span in enumerate(spans, 1):
+        edges = edges.unfold(dim, span, 1).sum(-1)
+    best = divmod(int(edges.prod(0).argmax()), edges.shape[-1])
+    corner = [min(k * cell, n - size) for k, n, size in zip(best, grey.shape, sizes, strict=True)]
+    return window(grey, sizes, corner)

@@ -1,0 +1,63 @@
+"""Which of a file's variables a key means."""
+
+import re
+from collections.abc import Collection
+
+from torchbilinear.io.locations import Location
+from torchbilinear.io.reading import Entries
+
+_LISTED = 12
+
+
+def within(found: Entries, location: Location) -> Entries:
+    """The variables in the group or struct that the location names. A variable itself is ""."""
+    prefix = words(location.key.casefold())
+    inside = {
+        ".".join(words(name)[len(prefix) :]): entry
+        for name, entry in found.items()
+        if words(name.casefold())[: len(prefix)] == prefix
+    }
+    if prefix and not inside:
+        raise unknown(found, location)
+    return inside if prefix else found
+
+
+def unknown(found: Entries, location: Location) -> ValueError:
+    return ValueError(f"{location.path} has no numeric variable {location.key!r}; {held(found)}")
+
+
+def find(names: Collection[str], key: str, location: Location) -> str | None:
+    """The name that a key means: itself, or else in another case, or else inside some group."""
+    wanted = words(key)
+    for start in (0, -len(wanted)):
+        for fold in (str, str.casefold):
+            ends = {name: list(map(fold, words(name)[start:])) for name in names}
+            matches = [name for name, words in ends.items() if words == list(map(fold, wanted))]
+            if key in matches or len(matches) == 1:
+                return key if key in matches else matches[0]
+            if matches:
+                raise ValueError(
+                    f"{key!r} is ambiguous in {location.path}: write {location.path}:KEY for one "
+                    f"of {', '.join(matches[:_LISTED])}"
+                )
+    return None
+
+
+def words(name: str) -> list[str]:
+    return re.findall(r"[^./(){}\[\]]+", name)
+
+
+def only(found: Entries, location: Location) -> str:
+    if "" in found or len(found) == 1:
+        return min(found)
+    if not found:
+        raise ValueError(f"{location} holds no numeric array")
+    raise ValueError(f"{location} needs a key, as in {location}:{next(iter(found))}; {held(found)}")
+
+
+def held(names: Collection[str]) -> str:
+    named = [name for name in names if name]
+    more = f" and {len(named) - _LISTED} more" * (len(named) > _LISTED)
+    return (
+        f"it holds {', '.join(named[:_LISTED]) or ('one unnamed array' if names else 'none')}{more}"
+    )
