@@ -108,3 +108,11 @@ def test_the_simplex_projection_is_the_nearest_point(values):
         tol=1e-12,
     ).x
     np.testing.assert_allclose(tb.priors.Simplex()(torch.tensor(z)), nearest, atol=1e-4)
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_deepinvs_denoisers_serve_as_they_are_from_a_zero_start(deepinv):
+    op, h = tb.operators.BlindConvolution((3, 3), (12, 12), "same"), torch.rand(3, 3)
+    y, models = op(h, torch.ones(12, 12)), deepinv.models
+    for prior in (models.TVDenoiser(n_it_max=20), models.MedianFilter()):
+        assert ConjugateGradient(10, fixed="h", prior_x=prior)(op, y, (h, None)).residual < 0.2

@@ -67,7 +67,7 @@ class Denoiser(Layered):
         sigma = self.sigma(layer) if callable(self.sigma) else self.sigma
         if sigma is None:
             level = sqrt(abs2(z).flatten(1).mean(-1)).repeat(len(x) // len(z))
-            sigma = 0.2 * 0.95**layer * level
+            sigma = 0.2 * 0.95**layer * level.masked_fill(level == 0, 1)  # Some divide by sigma.
         result = self.denoiser(x, sigma)
         if not isinstance(result, Tensor) or result.shape != x.shape:
             got = tuple(result.shape) if isinstance(result, Tensor) else type(result).__name__
@@ -83,12 +83,13 @@ def as_prior(prior: Any) -> Any:
         signature = inspect.signature(prior.forward if isinstance(prior, nn.Module) else prior)
     except ValueError:  # A built-in function.
         return prior
-    needed = [
-        p
-        for p in signature.parameters.values()
-        if p.default is p.empty and p.kind <= p.POSITIONAL_OR_KEYWORD
+    defaults = [
+        p.default for p in signature.parameters.values() if p.kind <= p.POSITIONAL_OR_KEYWORD
     ]
-    return Denoiser(prior) if len(needed) == 2 else prior
+    needed = sum(default is inspect.Parameter.empty for default in defaults)
+    # deepinv's have None as the default, whether they need sigma or not.
+    of_deepinv = type(prior).__module__.startswith("deepinv.") and defaults[1:2] == [None]
+    return Denoiser(prior) if needed == 2 or of_deepinv else prior
 
 
 class Projection(Proximal):

@@ -91,7 +91,7 @@ def test_a_blur_that_does_not_fit_gets_a_larger_kernel_or_a_warning():
 @pytest.mark.parametrize(
     ("image", "options", "message"),
     [
-        (np.ones((40, 40)), {}, "at most half"),
+        (np.ones((40, 40)), {}, "at most 20"),
         (np.ones((40, 40)), {"kernel_size": 2}, "kernel_size"),
         (np.ones(99), {}, "image must have shape"),
         (np.ones((9, 99, 99)), {}, "image must have shape"),
@@ -117,3 +117,8 @@ def test_really_shaken_photographs(real_data, name):
         for kernel in (None, data["f"][::-1, ::-1])
     )
     assert blind > max(28, known - 10 * np.log10(3))
+
+
+def test_a_kernel_with_its_origin_in_a_corner_gets_a_warning(photo):
+    with pytest.warns(UserWarning, match="fftshift"):
+        deblur(photo[0], kernel=np.fft.ifftshift(np.pad(np.ones((3, 3)), 5)))

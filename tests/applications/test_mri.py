@@ -153,7 +153,8 @@ def test_a_full_scan_comes_back_as_it_is():
 def test_one_coil_a_dead_coil_and_integers_all_work(scan):
     reference = scans.combined(scans.phantom((48, 40), 6))
     assert reconstruct_mri(scan[:1]).image.isfinite().all()
-    assert reconstruct_mri((100 * scan.real).astype(int)).image.isfinite().all()
+    with pytest.warns(UserWarning, match="kspace is real"):
+        assert reconstruct_mri((100 * scan.real).astype(int)).image.isfinite().all()
     with_dead = reconstruct_mri(np.concatenate([scan, 0 * scan[:1]]))
     assert scans.score(with_dead.image, reference) < 0.1
 
@@ -164,11 +165,11 @@ def test_one_coil_a_dead_coil_and_integers_all_work(scan):
         (lambda k: k[0, 24], {}, "kspace"),
         (lambda k: 0 * k, {}, "only zeros"),
         (lambda k: np.where(k == k[0, 24, 20], np.nan, k), {}, "kspace must be finite"),
-        (lambda k: np.ones((20, 30)), {}, "no axis of .* looks like k-space"),
+        (lambda k: np.ones((20, 30), complex), {}, "no axis of .* looks like k-space"),
         (lambda k: k, {"coil_axis": 1}, "looks like an axis of k-space"),
         (lambda k: k, {"coil_axis": 3}, "coil_axis must be an axis"),
         (lambda k: k, {"coil_axis": 0, "slice_axis": 0}, "must differ"),
-        (lambda k: k, {"mask": np.ones(40)}, "mask must have shape"),
+        (lambda k: k, {"mask": np.ones(41)}, "mask must have shape"),
         (lambda k: k, {"mask": np.zeros((48, 40))}, "mask must keep"),
         (lambda k: k, {"regularization": 0}, "regularization"),
     ],
@@ -186,3 +187,14 @@ def test_the_brain_scan(real_data, steps, bound):
     )
     kspace = given if steps is None else full * scans.lattice(full.shape[1:], steps)
     assert scans.score(reconstruct_mri(kspace).image, scans.combined(full)) < bound
+
+
+def test_images_in_the_place_of_kspace_get_a_warning(scan):
+    with pytest.warns(UserWarning, match="as if it held images|residual") as caught:
+        reconstruct_mri(scans.transform(scan, 2, np.fft.ifftn))
+    assert "as if it held images" in str(caught[0].message)
+
+
+def test_a_mask_of_lines():
+    scan, lines = scans.phantom((48, 40), 6), scans.lattice((40,), (2,))
+    assert reconstruct_mri(scan, mask=lines).image.equal(reconstruct_mri(scan * lines).image)

@@ -141,3 +141,11 @@ def test_deblur_keeps_the_bits_and_reuses_its_kernel(tmp_path, monkeypatch, caps
     assert main(["deblur", "in.png", "-o", "out.mat", "--kernel", "k.csv", "-q"]) == 0
     np.testing.assert_allclose(tb.io.load("out.mat:image"), image / 65535, atol=1e-3)
     assert main(["deblur", "in.png", "-o", "out.csv"]) == 2
+
+
+@pytest.mark.parametrize("unit", [1e-4, 1, 4000])
+def test_deblur_fills_a_pictures_range_in_any_units(tmp_path, unit):
+    blurred, sharp = photos.shaken(photos.scene((70, 70)), photos.path())
+    np.savez(data := tmp_path / "in.npz", y=unit * blurred, kernel=photos.path())
+    assert main(["deblur", str(data), f"--kernel={data}", "-o", str(tmp_path / "a.png"), "-q"]) == 0
+    assert photos.psnr(tb.io.load(tmp_path / "a.png") / 255, sharp) > 20

@@ -1,5 +1,7 @@
 """`torchbilinear solve`: one problem, however it was saved, gives one answer."""
 
+import warnings
+
 import h5py
 import numpy as np
 import pytest
@@ -184,7 +186,10 @@ def test_the_summary_the_plot_the_log_and_a_trained_solver(tmp_path, capsys):
 def test_noisy_data_are_usable_and_unrelated_data_are_not(capsys):
     _, arrays = instance("bilinear", noise=0.2)
     np.savez("in.npz", **arrays)
-    assert main(["solve", "bilinear", "in.npz", "-o", "out.npz", "-q"]) == 0
+    with warnings.catch_warnings(action="always"):
+        assert main(["solve", "bilinear", "-o", "out.npz", "in.npz", "-q"]) == 0
+    assert "The fit is poor" in capsys.readouterr().err
+    assert main(["solve", "bilinear", "in.npz", "-o", "out.npz", "--noise", "0.2"]) == 0
     np.save("y.npy", arrays["y"][::-1])
     assert main(["solve", "bilinear", "in.npz", "--y", "y.npy", "-o", "out.npz", "-q"]) == 1
     assert "nothing fits" in capsys.readouterr().err
@@ -217,3 +222,28 @@ def test_bad_input_gets_one_line_and_status_2(tmp_path, capsys, arguments, messa
     (line,) = capsys.readouterr().err.splitlines()
     assert message in line
     assert [path.name for path in tmp_path.iterdir()] == ["in.npz"]
+
+
+def test_a_title_never_picks_a_column_silently(capsys):
+    problem, arrays = instance("bilinear", dtype=torch.float64)
+    np.savetxt("b.csv", arrays["b"], delimiter=",", header="A,B,C,D", comments="")
+    np.savetxt("y.csv", np.c_[np.arange(48), arrays["y"]], header="t y", comments="")
+    np.savez("in.npz", a=arrays["a"])
+    assert main(["solve", "bilinear", "in.npz", "--b=b.csv", "--y=y.csv", "-o", "out.npz"]) == 2
+    assert "y.csv:y" in capsys.readouterr().err
+    assert_solves(problem, "bilinear", "in.npz", "--b=b.csv", "--y=y.csv:y")
+
+
+def test_parts_in_two_variables():
+    problem, arrays = instance("bilinear")
+    y, a = arrays.pop("y"), arrays.pop("a")
+    tb.io.save(
+        "in.h5", arrays | {"y/real": y.real, "y/imag": y.imag, "A_re": a.real, "A_im": a.imag}
+    )
+    assert_solves(problem, "bilinear", "in.h5")
+
+
+def test_centred_diffraction_patterns():
+    problem, arrays = instance("masked-fourier")
+    np.savez("in.npz", y=np.fft.fftshift(arrays["y"], (1, 2)), masks=arrays["masks"])
+    assert_solves(problem, "masked-fourier", "in.npz", "--centered")

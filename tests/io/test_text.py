@@ -52,6 +52,7 @@ def test_dialects(tmp_path, content):
         "1 + 2i   -0.5 - 1e-3i   0 + 3i",
         " (1+2j)\n (-5e-1+-1e-3j)\n (0+3j)\n",
         "1+2*I;-0,5-0,001i;3J",
+        "Im (V);Re (V)\n2;1\n-0.001;-0.5\n3;0\n",
         "Real,Imag\n1,2\n-0.5,-0.001\n0,3\n",
     ],
 )

@@ -131,3 +131,32 @@ def test_the_strongest_pairs_are_the_truncated_svd(dtype):
 def test_bad_settings_are_named(call, message):
     with pytest.raises((ValueError, TypeError), match=message):
         call()
+
+
+def test_a_shared_local_minimum_is_no_noise_floor():
+    problem = tb.problems.phase_retrieval(24, 63, batch=48, shared=True)
+    unaware, told = (tb.solve(problem.op, problem.y, noise=noise) for noise in (0, 1e-7))
+    assert (error(problem, unaware) < 1e-3).float().mean() > 0.93
+    assert not told.at_noise_floor.any()
+
+
+def test_rows_of_very_different_norms_are_evened_out():
+    op, _, h, x = tb.problems.bilinear_equations(16, 12, 140, batch=6, shared=True)
+    norms = torch.logspace(0, 3, 140).unsqueeze(-1)
+    op = tb.operators.BilinearEquations(op.a * norms[torch.randperm(140)], op.b * norms)
+    assert recovered(tb.problems.Instance(op, op(h, x), h, x), tb.solve) == 1
+
+
+@pytest.mark.parametrize(
+    ("solver", "problem"),
+    [
+        (Continuation(), tb.problems.bilinear_equations(16, 12, 48, dtype=torch.float64)),
+        (MessagePassing(), tb.problems.phase_retrieval(12, 44, dtype=torch.complex128)),
+    ],
+    ids=["continuation", "messages"],
+)
+def test_default_gradients_are_those_of_the_minimiser(solver, problem):
+    y = problem.y.clone().requires_grad_()
+    solutions = solver(problem.op, y), tb.solve(problem.op, y)
+    found, exact = (torch.autograd.grad((s.h[0] * s.x[0]).real, y)[0] for s in solutions)
+    assert found.norm() < 3 * exact.norm()

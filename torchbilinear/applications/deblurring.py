@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import warnings
 from dataclasses import dataclass
 
 import torch
@@ -19,7 +20,7 @@ from torchbilinear.applications.photo import (
 )
 from torchbilinear.applications.restoration import restored
 from torchbilinear.applications.shake import estimated_kernel
-from torchbilinear.linalg.vectors import magnitude
+from torchbilinear.linalg.vectors import magnitude, window
 from torchbilinear.solvers import Iterate
 from torchbilinear.solvers.reporting import reporting
 
@@ -75,8 +76,8 @@ def deblur(
         kernel = _checked_kernel(kernel, colours)
     elif min(colours.shape[1:]) < 2 * kernel_size:
         raise ValueError(
-            f"kernel_size must be at most half of the image's shorter side, "
-            f"{min(colours.shape[1:])}, got {kernel_size}"
+            f"kernel_size (--kernel-size) must be at most {min(colours.shape[1:]) // 2}, half of "
+            f"the image's shorter side, got {kernel_size}"
         )
     keep_freed_memory()
     with full_precision(result.device), reporting(None, progress, "deblur", None) as report:
@@ -114,4 +115,13 @@ def _checked_kernel(kernel: Array, colours: Tensor) -> Tensor:
             f"got {tuple(kernel.shape)}"
         )
     checks.require(kernel.sum() > 0.1 * kernel.abs().sum(), "kernel must have a positive sum")
+    middle = window(
+        kernel, [n - 2 * (n // 3) for n in kernel.shape], [n // 3 for n in kernel.shape]
+    )
+    if (
+        min(kernel.shape) > 5
+        and kernel[0, 0] > 0
+        and kernel[0, -1] + kernel[-1, 0] > 0 >= middle.max()
+    ):
+        warnings.warn("kernel seems to have its origin in a corner; apply fftshift.", stacklevel=4)
     return (kernel / kernel.sum()).to(colours.dtype)

@@ -21,6 +21,12 @@ def checked_kspace(kspace: Array) -> Tensor:
         kspace = torch.complex(*kspace.unbind(-1))
     checks.require_finite(kspace, "kspace")
     checks.require(kspace.any(), "kspace must hold samples, got only zeros")
+    if not kspace.is_complex():
+        warnings.warn(
+            "kspace is real. Magnitudes cannot be reconstructed, and real and imaginary parts "
+            "must lie along the last axis.",
+            stacklevel=4,
+        )
     return kspace.to(kspace.dtype.to_complex())
 
 

@@ -1,5 +1,6 @@
 """Parallel MRI without calibration: the image and the coil maps, estimated together."""
 
+import contextlib
 import dataclasses
 import warnings
 from collections.abc import Sequence
@@ -108,6 +109,9 @@ def _masks(scans: Tensor, mask: Array | None, layout: ScanLayout) -> Tensor:
         return torch.stack([sampling_mask(scan) for scan in scans])
     mask = as_tensor(mask, "mask", scans.device)
     checks.require_finite(mask, "mask")
+    grid = [layout.shape[i] for i in layout.grid]
+    with contextlib.suppress(RuntimeError):  # Such as one value for each line.
+        mask = mask.expand(grid)
     for axes in ((*layout.slices, *layout.grid), layout.grid):
         shape = [n if i in axes else 1 for i, n in enumerate(layout.shape)]
         if list(mask.squeeze().shape) == [n for n in shape if n > 1]:

@@ -116,6 +116,9 @@ def find_layout(
             f"kspace must have shape (coils, *grid) for a grid of 2 or 3 axes, or those axes in "
             f"another order, got {shape}; for slices, pass --slice-axis (in Python, slice_axis=)"
         )
+    long = [profiles[i] for i in grid if shape[i] >= _LONG]
+    if long and all(max(profile.middle, profile.ends) < _PEAKED for profile in long):
+        warnings.warn("kspace has no peak at its origin, as if it held images.", stacklevel=4)
     if checks.choice(centered, "centered", (None, True, False)) is None:
         uncentred = tuple(i for i in grid if _shifted(profiles) and profiles[i].uncentred)
     else:

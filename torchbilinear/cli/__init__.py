@@ -40,7 +40,10 @@ def program() -> None:
 
 
 def _fail(error: Exception, status: int) -> int:
-    _say("error", str(error) or type(error).__name__)
+    of_file = (
+        isinstance(error, OSError) and error.filename and f"{error.filename}: {error.strerror}"
+    )
+    _say("error", of_file or str(error) or type(error).__name__)
     return status
 
 

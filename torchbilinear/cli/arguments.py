@@ -1,5 +1,6 @@
 """The commands and their flags. Nothing here imports torch, so help and typos answer at once."""
 
+import argparse
 import re
 from collections.abc import Sequence
 from typing import Any, NoReturn
@@ -22,6 +23,7 @@ def _demo() -> _Parser:
 
 
 _FORMATS = ".npy, .npz, .pt, .mat, .h5, .cfl, .csv, .txt, .png, .jpg or .tif"
+_MODELS = ["bilinear", "calibration", "demixing", "phase-retrieval", "masked-fourier"]
 _ARRAYS = {
     "y": "the measurements",
     "a": "bilinear: the matrix (M, L)",
@@ -55,13 +57,15 @@ def _either(parser: _Parser, name: str, yes: str, no: str) -> None:
         )
 
 
-def _solve() -> _Parser:
+def _solve(model: str | None) -> _Parser:
     parser = _on_files(
         "Recover h and x from measurements in files.",
         "h, x, status and residual; or in a format for one array x, and h as NAME_h beside it",
     )
-    models = ["bilinear", "calibration", "demixing", "phase-retrieval", "masked-fourier"]
-    parser.add_argument("model", choices=models, help="the measurement model")
+    if model is None:
+        parser.add_argument("model", choices=_MODELS, help="the measurement model")
+    else:  # argparse would take DATA as left out if a flag came between the two.
+        parser.add_argument("--model", default=model, choices=[model], help=argparse.SUPPRESS)
     parser.add_argument("data", nargs="?", help="a file that holds the arrays below by name")
     for name, text in _ARRAYS.items():
         parser.add_argument(f"--{name}", metavar="FILE", help=text)
@@ -70,12 +74,15 @@ def _solve() -> _Parser:
         "--fft-shape", "--fft_shape", type=int, nargs="+", help="masked-fourier: by default y's"
     )
     parser.add_argument(
-        "--mask-axis", type=int, choices=[0, -1], help="the axis that counts the masks, in y too"
+        "--mask-axis", choices=["0", "-1"], help="the axis that counts the masks, in y too"
+    )
+    parser.add_argument(
+        "--centered", action="store_true", help="masked-fourier: y has frequency 0 in its middle"
     )
     _either(parser, "pairs", "a last axis of 2 holds real and imaginary parts", "it does not")
     parser.add_argument("--real-h", action="store_true", help="keep h real")
     _either(parser, "real-x", "keep x real", "look for a complex x, though the arrays are real")
-    parser.add_argument("--noise", type=float, default=0.0, help="the relative noise level")
+    parser.add_argument("--noise", type=float, default=0.0, help="the relative noise: 0.05 for 5%%")
     parser.add_argument("--tol", type=float, help="the relative residual at which to stop")
     parser.add_argument("--max-iter", type=int, help="the most iterations")
     parser.add_argument("--loss", choices=["squares", "amplitude", "poisson"], help="the data term")
@@ -141,16 +148,24 @@ def parse(arguments: Sequence[str]) -> tuple[str, dict[str, Any]]:
     """The command's name, which is its module's, and the keywords for that module's `run`."""
     if arguments and arguments[0] in _LIGHTNING:
         return "train", {"arguments": arguments}
+    words = list(arguments)
+    model = words.pop(1) if words[:1] == ["solve"] and set(words[1:2]) & set(_MODELS) else None
     parser = _Parser(
         prog="torchbilinear", description="Bilinear inverse problems.", version=__version__
     )
     commands = parser.add_subcommands(dest="command")
-    builders = {"demo": _demo, "solve": _solve, "mri": _mri, "deblur": _deblur, "compare": _compare}
+    builders = {
+        "demo": _demo,
+        "solve": lambda: _solve(model),
+        "mri": _mri,
+        "deblur": _deblur,
+        "compare": _compare,
+    }
     for name, build in builders.items():
         command = build()
         command.add_argument("--device", default="cpu", help="where to compute, such as cuda")
         commands.add_subcommand(name, command, help=command.description)
     for name, summary in _LIGHTNING.items():
         commands.add_subcommand(name, _Parser(), help=summary)
-    options = parser.parse_args(list(arguments))
+    options = parser.parse_args(words)
     return options.command, options[options.command].as_dict()

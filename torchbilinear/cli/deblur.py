@@ -16,6 +16,8 @@ from torchbilinear.io import files, formats, locations
 _NAMES = ("image", "photo", "blurred", "y")
 """What the photograph is called in a file with several variables."""
 
+_DIM = 0.1
+
 
 def run(
     photo: str,
@@ -44,7 +46,7 @@ def run(
     seconds = time.perf_counter() - start
     arrays = {"image": result.image, "kernel": result.kernel}
     if is_picture:
-        arrays["image"] = _picture(result.image, image)
+        arrays["image"] = _picture(result.image, image, targets[0].format)
     outputs.save(targets[0], "image", arrays)
     if save_kernel is not None:
         peak = result.kernel.max() if outputs.is_picture(targets[1]) else 1
@@ -57,9 +59,15 @@ def run(
         )
 
 
-def _picture(sharp: Tensor, source: Tensor) -> Tensor:
+def _picture(sharp: Tensor, source: Tensor, kind: formats.Format) -> Tensor:
     """The image as (rows, columns) or (rows, columns, 3), in its source's range and bits."""
-    sharp = colour_planes(sharp).movedim(0, -1).squeeze(-1)
+    sharp, white = colour_planes(sharp).movedim(0, -1).squeeze(-1), float(source.double().max())
     if source.dtype in (torch.uint8, torch.uint16):
-        return (sharp * torch.iinfo(source.dtype).max).round().to(source.dtype)
-    return sharp.clamp(max=max(float(source.double().max()), 1))
+        top = torch.iinfo(source.dtype).max
+        if source.dtype == torch.uint8 or kind != formats.JPEG:
+            return (sharp * top).round().to(source.dtype)
+        white /= top
+    elif kind == formats.TIFF:
+        return sharp
+    # Eight bits would turn a dim image black.
+    return (sharp / (1 if _DIM < white <= 1 or white <= 0 else white)).clamp(max=1)

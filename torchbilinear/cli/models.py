@@ -43,7 +43,7 @@ class _Reading(NamedTuple):
 
 
 def arranged(
-    model: Model, arrays: dict[str, Tensor], pairs: bool | None, mask_axis: int | None
+    model: Model, arrays: dict[str, Tensor], pairs: bool | None, mask_axis: str | None
 ) -> dict[str, Tensor]:
     """The arrays in the documented shapes, under the one reading in which they fit together."""
     if "masks" in arrays:
@@ -60,7 +60,10 @@ def arranged(
         grid = ", *grid" * ("masks" in arrays)
         wanted = (f"{name} ({', '.join(axes)}{grid})" for name, axes in model.axes.items())
         got = (f"{name} {tuple(arrays[name].shape)}" for name in model.axes)
-        raise ValueError(f"the shapes must be {', '.join(wanted)}, got {', '.join(got)}")
+        raise ValueError(
+            f"the shapes must be {', '.join(wanted)}, got {', '.join(got)}; a header of numbers "
+            "in a text file needs --skip-rows"
+        )
 
     def doubt(fit: dict[str, _Reading]) -> int:
         complex_operator = any(r.array.is_complex() for n, r in fit.items() if n != "y")
@@ -84,7 +87,7 @@ def _shapes(model: Model) -> list[dict[str, str]]:
     return [{"y": "l" + grid.upper(), "masks": "l" + grid} for grid in ("uvw", "uv", "u")]
 
 
-def _masks_first(arrays: dict[str, Tensor], axis: int | None) -> dict[str, Tensor]:
+def _masks_first(arrays: dict[str, Tensor], axis: str | None) -> dict[str, Tensor]:
     shape, measured = arrays["masks"].shape, arrays["y"].shape
     many_first = len(shape) > 1 and shape[0] >= _MANY_MASKS and shape[-1] < min(shape[:-1])
     if axis is None and many_first and shape[-1:] == measured[-1:]:
@@ -92,7 +95,7 @@ def _masks_first(arrays: dict[str, Tensor], axis: int | None) -> dict[str, Tenso
             f"masks {tuple(shape)} may be counted along their first axis or their last; pass "
             "--mask-axis 0 or --mask-axis -1"
         )
-    if axis != -1:
+    if axis != "-1":
         return arrays
     paired = shape[-1] == 2 and len(shape) > len(measured)
     return {"y": arrays["y"].movedim(-1, 0), "masks": arrays["masks"].movedim(-1 - paired, 0)}

@@ -4,10 +4,11 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.fft import ifftshift
 
 from torchbilinear._tensors import as_data, common_dtype, real_if_possible
 from torchbilinear.cli.models import MODELS, Model, arranged
-from torchbilinear.io import files, keys, locations
+from torchbilinear.io import files, formats, keys, locations
 from torchbilinear.io.locations import Location
 from torchbilinear.operators import Operator
 
@@ -23,7 +24,8 @@ def read_problem(
     model: str,
     data: str | None,
     pairs: bool | None,
-    mask_axis: int | None,
+    mask_axis: str | None,
+    centered: bool,
     real_h: bool,
     real_x: bool | None,
     decimal: Any,
@@ -34,13 +36,19 @@ def read_problem(
     kind, reading = MODELS[model], {"decimal": decimal, "skip_rows": skip_rows}
     flags = {name: value for name, value in flags.items() if value is not None}
     names = [*kind.axes, *kind.settings, "weights"]
-    for name in [*flags, *["real_h"] * (real_h and kind.intensities)]:
+    switches = {
+        "real_h": real_h and kind.intensities,
+        "centered": centered and "masks" not in names,
+    }
+    for name in [*flags, *(name for name, misplaced in switches.items() if misplaced)]:
         if name not in names:
             raise ValueError(
                 f"{_flag(name)} does not apply to {model}, which takes {_flags(names)}"
             )
     sources = {n: locations.source(path) for n, path in flags.items() if n not in kind.settings}
     found = {name: files.preferred(source, [name], **reading) for name, source in sources.items()}
+    if "y" in sources:
+        _require_all_columns_meant(sources["y"], reading)
     holds = "no DATA is given"
     if data is not None:
         sources["data"] = source = locations.source(data)
@@ -64,7 +72,21 @@ def read_problem(
     weights = found.get("weights")
     if weights is not None and weights.squeeze().shape == y.squeeze().shape:
         weights = weights.reshape(y.shape)
+    if centered:
+        grid = list(range(-len(op.x_shape), 0))
+        if weights is not None and weights.ndim >= len(grid):
+            weights = ifftshift(weights, grid)
+        y = ifftshift(y, grid)
     return Problem(op, y, weights, list(sources.values()))
+
+
+def _require_all_columns_meant(source: Location, reading: dict[str, Any]) -> None:
+    titles = files.entries(source, **reading) if source.format == formats.TEXT else {}
+    if not source.key and len(titles) > 2 and keys.find(titles, "y", source):
+        raise ValueError(
+            f"{source} has a column titled y among others: write {source}:y for that one, or pass "
+            "--skip-rows to take each column as a sample"
+        )
 
 
 def _built(

@@ -1,6 +1,7 @@
 """`torchbilinear solve`."""
 
 import contextlib
+import dataclasses
 import functools
 import time
 import warnings
@@ -40,7 +41,12 @@ def run(
     target, where = locations.destination(output), checked_device(device)
     picture = _plot_path(plot, target)
     solve = _solver(
-        checkpoint, where, checks.number(noise, "--noise"), tol=tol, max_iter=max_iter, loss=loss
+        checkpoint,
+        where,
+        checks.number(noise, "--noise", below=1),
+        tol=tol,
+        max_iter=max_iter,
+        loss=loss,
     )
     op, y, weights, sources = read_problem(**problem)
     targets = _targets(target, op, y.shape[: y.ndim - len(op.y_shape)])
@@ -69,9 +75,12 @@ def run(
 
         plot_solution(picture, op, solution)
     written = ", ".join(map(str, [*targets.values(), *filter(None, (picture, logdir))]))
+    usable = _usable(solution, noise)
     if not quiet:
-        print(f"{_summary(op, solution, seconds)}\n{solution.message}\nWrote {written}.")
-    _require_usable(solution, noise, target)
+        judged = dataclasses.replace(solution, at_noise_floor=solution.at_noise_floor & usable)
+        verdict = "" if checkpoint else f"{judged.message}\n"
+        print(f"{_summary(op, solution, seconds)}\n{verdict}Wrote {written}.")
+    _report_misfits(op, solution.residual, usable, noise, target)
 
 
 def _solver(
@@ -115,17 +124,25 @@ def _summary(op: Operator, solution: tb.Solution, seconds: float) -> str:
     )
 
 
-def _require_usable(solution: tb.Solution, noise: float, target: Location) -> None:
+def _usable(solution: tb.Solution, noise: float) -> Tensor:
     bound: Tensor = torch.where(solution.at_noise_floor, _NOISY_FIT, _FIT)
     fits = solution.residual <= bound.clamp_min(_NOISE_MARGIN * noise)
-    usable = solution.converged | (fits & (solution.status != tb.Status.DIVERGED))
-    advice = "Check the model and the arrays, or pass --noise if the data are that noisy."
+    return solution.converged | (fits & (solution.status != tb.Status.DIVERGED))
+
+
+def _report_misfits(
+    op: Operator, residual: Tensor, usable: Tensor, noise: float, target: Location
+) -> None:
+    advice = (
+        "Pass --noise if the data are that noisy, or else check the model and the order of the axes"
+        + (", and that y holds intensities, not amplitudes." if op._intensities else ".")
+    )
     if not usable.any():
         raise FloatingPointError(
-            f"nothing fits the data: the residual is {solution.residual.min():.2g}, and {target} "
-            f"holds the best attempt. {advice}"
+            f"nothing fits the data: the residual is {residual.min():.2g}, and {target} holds the "
+            f"best attempt. {advice}"
         )
-    if not usable.all():
-        warnings.warn(
-            f"{(~usable).sum()} of {usable.numel()} samples do not fit. {advice}", stacklevel=1
-        )
+    poor = ~usable | (residual > max(_FIT, _NOISE_MARGIN * noise))
+    if poor.any():
+        share = f" in {poor.sum()} of {poor.numel()} samples" * (poor.numel() > 1)
+        warnings.warn(f"The fit is poor{share}: {residual.max():.2g}. {advice}", stacklevel=1)

@@ -11,7 +11,7 @@ from torch import Tensor
 from torchbilinear import _checks as checks
 from torchbilinear._tensors import Array, as_tensor
 from torchbilinear.io import formats
-from torchbilinear.io.keys import find, held, only, unknown, words
+from torchbilinear.io.keys import find, held, only, unknown, with_joined_parts, words
 from torchbilinear.io.locations import Location, PathLike, destination, source
 from torchbilinear.io.reading import Entries, plain
 
@@ -97,7 +97,7 @@ def entries(
             f"{path} has format {version:g}, and this version reads {VERSION}: "
             "upgrade torchbilinear"
         )
-    return found
+    return with_joined_parts(found)
 
 
 def preferred(location: Location, keys: Collection[str], **reading: Any) -> Tensor:
@@ -107,7 +107,7 @@ def preferred(location: Location, keys: Collection[str], **reading: Any) -> Tens
         if (name := find(found, location.key, location)) is None:
             raise unknown(found, location)
     else:
-        names = (find(found, key, location) for key in (keys if len(found) > 1 else ()))
+        names = (find(found, key, location) for key in (() if "" in found else keys))
         name = next(filter(None, names), None) or only(found, location)
     return tensor(found, name, location)
 

@@ -1,12 +1,36 @@
 """Which of a file's variables a key means."""
 
+import functools
 import re
 from collections.abc import Collection
 
+import numpy as np
+
 from torchbilinear.io.locations import Location
-from torchbilinear.io.reading import Entries
+from torchbilinear.io.reading import Entries, are_parts, complex_from
 
 _LISTED = 12
+_PART = re.compile(r"(.+)[._](?:re|real|im|imag)", re.I)
+
+
+def with_joined_parts(found: Entries) -> Entries:
+    """The variables, with one more for each pair such as y_real and y_imag, or y/re and y/im."""
+
+    def joined(real: str, imaginary: str) -> np.ndarray:
+        parts = found[real](), found[imaginary]()
+        if parts[0].shape != parts[1].shape:
+            raise ValueError(f"{real} and {imaginary} must have one shape")
+        return complex_from(*parts)
+
+    pairs: dict[str, list[str]] = {}
+    for name in sorted(found, key=str.casefold, reverse=True):
+        if part := _PART.fullmatch(name):
+            pairs.setdefault(part[1], []).append(name)
+    return {
+        name: functools.partial(joined, *pair)
+        for name, pair in pairs.items()
+        if are_parts([each[len(name) + 1 :] for each in pair])
+    } | found
 
 
 def within(found: Entries, location: Location) -> Entries:
@@ -48,8 +72,9 @@ def words(name: str) -> list[str]:
 
 
 def only(found: Entries, location: Location) -> str:
-    if "" in found or len(found) == 1:
-        return min(found)
+    wholes = [name for name in found if not ((part := _PART.fullmatch(name)) and part[1] in found)]
+    if "" in found or len(wholes) == 1:
+        return min(wholes)
     if not found:
         raise ValueError(f"{location} holds no numeric array")
     raise ValueError(f"{location} needs a key, as in {location}:{next(iter(found))}; {held(found)}")
@@ -58,6 +83,5 @@ def only(found: Entries, location: Location) -> str:
 def held(names: Collection[str]) -> str:
     named = [name for name in names if name]
     more = f" and {len(named) - _LISTED} more" * (len(named) > _LISTED)
-    return (
-        f"it holds {', '.join(named[:_LISTED]) or ('one unnamed array' if names else 'none')}{more}"
-    )
+    nothing = "one unnamed array" if names else "none, and pickled objects are never read"
+    return f"it holds {', '.join(named[:_LISTED]) or nothing}{more}"

@@ -69,12 +69,16 @@ def is_numeric(dtype: np.dtype) -> bool:
     return dtype.kind in "biufc" or are_parts(dtype.names)
 
 
+def complex_from(real: np.ndarray, imaginary: np.ndarray) -> np.ndarray:
+    array = np.empty(real.shape, np.result_type(real.dtype, imaginary.dtype, np.complex64))
+    array.real, array.imag = real, imaginary
+    return array
+
+
 def plain(array: np.ndarray) -> np.ndarray:
     """The array in a dtype that torch computes with."""
     if array.dtype.names and are_parts(array.dtype.names):
-        real, imaginary = (array[name] for name in array.dtype.names)
-        array = np.empty(array.shape, np.result_type(real.dtype, np.complex64))
-        array.real, array.imag = real, imaginary
+        array = complex_from(*(array[name] for name in array.dtype.names))
     wider_or_narrower = {"e": np.float32, "g": np.float64, "G": np.complex128}
     return array.astype(wider_or_narrower.get(array.dtype.char, array.dtype), copy=False)
 

@@ -9,7 +9,15 @@ from torchbilinear._files import replacing
 from torchbilinear.io import numerals
 from torchbilinear.io.decoding import decoded
 from torchbilinear.io.dialects import Dialect, Lines, find_dialect
-from torchbilinear.io.reading import Entries, Refusal, are_parts, known, parsing, require_room
+from torchbilinear.io.reading import (
+    Entries,
+    Refusal,
+    are_parts,
+    complex_from,
+    known,
+    parsing,
+    require_room,
+)
 
 _BYTES_FOR_A_CHARACTER = 16
 """What a file takes in memory while it is parsed."""
@@ -34,8 +42,9 @@ def read(path: Path, decimal: str | None = None, skip_rows: int | None = None) -
         kept = [k for k in range(indexed, width) if not _holds_words(rows, k)]
         matrix = _matrix(path, rows, kept, dialect)
     names = [titles[k] for k in kept] if len(titles) == width else []
-    if are_parts(names):
-        return {"": known(matrix @ [1, 1j])}
+    for order in (1, -1):
+        if are_parts([re.split(r"[\W_]", name)[0] for name in names[::order]]):
+            return {"": known(complex_from(*matrix.T[::order]))}
     columns = {name: known(column) for name, column in zip(names, matrix.T, strict=False) if name}
     return columns | {"": known(matrix.ravel() if 1 in matrix.shape else matrix)}
 

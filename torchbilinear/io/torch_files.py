@@ -24,7 +24,9 @@ def read(path: Path) -> Entries:
         try:
             return _entries(path, "", torch.load(path, map_location="cpu", weights_only=True))
         except pickle.UnpicklingError:
-            raise ValueError("it holds more than tensors, and pickles are never run") from None
+            raise ValueError(
+                "it holds more than tensors, and pickles are never run; save tensors"
+            ) from None
 
 
 def _entries(path: Path, name: str, value: Any) -> Entries:

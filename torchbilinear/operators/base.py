@@ -129,7 +129,7 @@ class Operator(TensorModule):
         return False
 
     def _equalised(self, y: Tensor) -> tuple["Operator", Tensor]:
-        """The operator and y behind the filter that flattens y's spectrum, if it `_equalises`."""
+        """The operator and y with even rows or a flat spectrum, if it `_equalises`."""
         raise NotImplementedError
 
     def _for_data(self, y: Tensor, dtype: torch.dtype, *, read: bool) -> Self:

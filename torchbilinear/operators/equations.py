@@ -1,6 +1,7 @@
 """Bilinear equations, each the product of two linear forms."""
 
 import math
+from typing import cast
 
 from torch import Tensor
 
@@ -8,8 +9,13 @@ from torchbilinear import _checks as checks
 from torchbilinear._tensors import Array
 from torchbilinear.linalg.maps import LinearMap
 from torchbilinear.linalg.matrices import Matrix, as_maps
+from torchbilinear.linalg.vectors import divide, norm
 from torchbilinear.operators.ambiguity import Ambiguity
+from torchbilinear.operators.base import Operator
 from torchbilinear.operators.product import ProductOperator
+
+_UNEVEN = 4
+"""Rows this many times longer than the median one dominate the loss."""
 
 
 class BilinearEquations(ProductOperator):
@@ -55,3 +61,17 @@ class BilinearEquations(ProductOperator):
     def gains(self, like: Tensor) -> tuple[Tensor, Tensor]:
         root = self._measurements**0.5
         return self.left.gains(like) / root, self.right.gains(like) / root
+
+    def _row_norms(self) -> list[Tensor]:
+        matrices = [z for z in (self.a, self.b) if isinstance(z, Tensor)]
+        return [norm(matrix) for matrix in matrices] if len(matrices) == 2 else []
+
+    @property
+    def _equalises(self) -> bool:
+        return any((z.amax(-2) > _UNEVEN * z.median(-2).values).any() for z in self._row_norms())
+
+    def _equalised(self, y: Tensor) -> tuple[Operator, Tensor]:
+        of_a, of_b = self._row_norms()
+        a, b = divide(cast(Tensor, self.a), of_a), divide(cast(Tensor, self.b), of_b)
+        op = BilinearEquations(a, b, real_h=self.real_h, real_x=self.real_x)
+        return op, divide(y, (of_a * of_b).squeeze(-1))

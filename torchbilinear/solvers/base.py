@@ -97,7 +97,7 @@ class Solver(Recorded):
         self.loss = checked_loss(loss)
         self.penalty = schedules.checked(penalty, "penalty")
         self.metric_h, self.metric_x = metric_h, metric_x
-        self.prior_h, self.prior_x = as_prior(prior_h), as_prior(prior_x)
+        self.prior_h, self.prior_x = prior_h, prior_x
         for name, metric in self._per_factor("metric").items():
             checks.instance(metric, f"metric_{name}", InnerProduct)
         for name, prior in self._per_factor("prior").items():
@@ -177,7 +177,7 @@ class Solver(Recorded):
                 inputs,
                 fixed=self.fixed,
                 metrics=self._per_factor("metric"),
-                priors=self._per_factor("prior"),
+                priors={name: as_prior(each) for name, each in self._per_factor("prior").items()},
                 penalised=self._penalised,
                 loss=resolved(self.loss, inputs.op),
                 curvature=self._curvature,

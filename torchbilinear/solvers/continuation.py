@@ -35,10 +35,13 @@ class Continuation(Solver):
         rank_steps: Iterations at each rank above 1. Each costs as many products as there are pairs,
             and the iterate changes only when a pair is dropped.
         fade_steps: Iterations over which λ shrinks.
-        strength: λ at first, in the units of `penalty`, to which it is added.
+        strength: λ at first, in the units of `penalty`, to which it is added. From about 1 on
+            it shrinks the factors to zero, and the sample ends as `DIVERGED`.
         seed: Picks the random pairs, which are the same for all samples.
 
     The other arguments are those of `Solver`, but for `fixed`, which leaves no local minima.
+    `backward` is "implicit" by default, as the gradient of so long a path is erratic. At fixed
+    depth or with a prior it is "unrolled".
     """
 
     def __init__(
@@ -52,8 +55,11 @@ class Continuation(Solver):
         seed: int = 0,
         **options: Unpack[Options],
     ) -> None:
+        if options.get("tol") != 0 and not (options.get("prior_h") or options.get("prior_x")):
+            options.setdefault("backward", "implicit")
         super().__init__(max_iter, **options)
-        checks.choice(self.fixed, "fixed, for a continuation,", (None,))
+        if self.fixed is not None:
+            raise ValueError("fixed leaves no local minima to escape: use ConjugateGradient")
         self.rank, self.seed = checks.count(rank, "rank"), checks.count(seed, "seed", 0)
         self.rank_steps = checks.count(rank_steps, "rank_steps")
         self._single_from = (self.rank - 1) * self.rank_steps

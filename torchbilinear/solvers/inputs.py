@@ -136,8 +136,8 @@ def _checked_weights(weights: Array, op: Operator, y: Tensor) -> Tensor:
         ) from None
 
 
-def warn_if_underdetermined(inputs: Inputs, fixed: str | None, stacklevel: int) -> None:
-    """Warn if the real unknowns outnumber the real measurements."""
+def real_counts(inputs: Inputs, fixed: str | None = None) -> tuple[int, int]:
+    """How many real numbers are measured, and how many are unknown beyond the ambiguity."""
     op, dtype = inputs.op, inputs.y.dtype
     width = {name: 1 + op._dtype_of(name, dtype).is_complex for name in op._shapes if name != fixed}
     unknowns = sum(width[name] * math.prod(op._shapes[name]) for name in width)
@@ -145,7 +145,11 @@ def warn_if_underdetermined(inputs: Inputs, fixed: str | None, stacklevel: int) 
         unknowns -= op._intensities * (width["x"] - 1)
     elif fixed is None:
         unknowns -= min(width.values()) * math.prod(op.ambiguity.scale)
-    measurements = (1 + dtype.is_complex) * op._measurements
+    return (1 + dtype.is_complex) * op._measurements, unknowns
+
+
+def warn_if_underdetermined(inputs: Inputs, fixed: str | None, stacklevel: int) -> None:
+    op, (measurements, unknowns) = inputs.op, real_counts(inputs, fixed)
     if op._undetermined and fixed is None and measurements >= unknowns:
         warnings.warn(
             f"{op._undetermined}, so a small residual does not mean recovery.",

@@ -26,13 +26,15 @@ class MessagePassing(Solver):
     This is generalised approximate message passing (Schniter and Rangan, 2015) for a normal x and
     exact y. It treats matrix·x as normal around an estimate p with a variance V, and steps towards
     its mean given |matrix·x|² = y. A large V smooths the local minima away, and V shrinks as the
-    fit improves. With noisy data, pass its result to `ConjugateGradient`. For structured
-    matrices, such as `MaskedFourier`, it may fail where that succeeds.
+    fit improves. With noisy data, pass its result to `ConjugateGradient`. The entries need a mean
+    of zero and one variance. For other matrices and for `MaskedFourier` it may diverge where that
+    succeeds.
 
     Args:
         damping: The share of each update that is taken, above 0 and at most 1.
 
-    The other arguments are those of `Solver`. Weights count only as zero or not.
+    The other arguments are those of `Solver`. Weights count only as zero or not. `backward` is
+    "implicit" by default, as the gradient of so long a path is erratic; at fixed depth, "unrolled".
     """
 
     def __init__(
@@ -43,8 +45,9 @@ class MessagePassing(Solver):
         tol: float | None = None,
         patience: int | None = 10,
         init: Callable[..., Any] | None = None,
-        backward: Backward = "unrolled",
+        backward: Backward | None = None,
     ) -> None:
+        backward = backward or ("unrolled" if tol == 0 else "implicit")
         super().__init__(max_iter, tol=tol, patience=patience, init=init, backward=backward)
         self.damping = checks.number(damping, "damping", positive=True)
         if damping > 1:

@@ -17,26 +17,29 @@ from torchbilinear.solvers.misfit import LossName
 _STEPS, _MESSAGES, _EQUALISED_STEPS = 10_000, 600, 400
 
 
-def restarts(op: Operator, tol: float | None, loss: LossName) -> Iterator[Solver]:
-    """Solvers, each with its own start, the cheap ones first."""
+def restarts(op: Operator, tol: float | None, loss: LossName) -> Iterator[tuple[Solver, bool]]:
+    """Solvers with their own starts, the cheap ones first, and whether each escapes most minima."""
     descent = functools.partial(ConjugateGradient, _STEPS, tol=tol, loss=loss)
     if isinstance(op, GainCalibration):
-        yield descent(init=SelfCalibration())
+        yield descent(init=SelfCalibration()), True
     if SquareRoot.suits(op):
-        yield descent(init=SquareRoot())
+        yield descent(init=SquareRoot()), True
     if op._equalises:
-        yield descent(init=Equalised())
-    yield descent(penalty=functools.partial(_fading, ratio=0.9))
+        yield descent(init=Equalised()), False
+    yield descent(penalty=functools.partial(_fading, ratio=0.9)), False
     if op._intensities:
-        yield MessagePassing(_MESSAGES, tol=tol)
+        yield MessagePassing(_MESSAGES, tol=tol), True
     if op._quadratic:
         for seed in (0, 1):
             slowly = functools.partial(_fading, ratio=0.95)
-            yield descent(init=RandomStarts(seed=seed), penalty=slowly)
+            yield descent(init=RandomStarts(seed=seed), penalty=slowly), True
         return
     for seed, strength in enumerate((0.2, 0.1, 0.4)):
         start = RandomStarts(seed=seed)
-        yield Continuation(_STEPS, strength=strength, seed=seed, init=start, tol=tol, loss=loss)
+        yield (
+            Continuation(_STEPS, strength=strength, seed=seed, init=start, tol=tol, loss=loss),
+            True,
+        )
 
 
 def _fading(k: int, ratio: float, end: float = 0.005) -> float:
@@ -46,9 +49,9 @@ def _fading(k: int, ratio: float, end: float = 0.005) -> float:
 
 
 class Equalised(Initializer):
-    """The solution for data filtered to a flat spectrum.
+    """The solution for data filtered to a flat spectrum, or for rows scaled to one norm.
 
-    Most of a natural signal's energy lies in a few low frequencies, which many wrong pairs fit.
+    Otherwise a few low frequencies or long rows hold most of the energy, and many wrong pairs fit.
     """
 
     def guess(self, op: Operator, y: Tensor) -> Factors:

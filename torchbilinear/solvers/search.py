@@ -13,7 +13,7 @@ from torchbilinear.solvers.base import Solver
 from torchbilinear.solvers.conjugate_gradient import ConjugateGradient
 from torchbilinear.solvers.continuation import Continuation
 from torchbilinear.solvers.dense import DenseGaussNewton
-from torchbilinear.solvers.inputs import Init, Inputs
+from torchbilinear.solvers.inputs import Init, Inputs, real_counts
 from torchbilinear.solvers.misfit import LossName
 from torchbilinear.solvers.monitor import Pace
 from torchbilinear.solvers.restarts import restarts
@@ -26,6 +26,13 @@ _ROUNDING = 30
 _LOCAL_MINIMUM = 0.1
 """Below this residual, two attempts that agree have found the noise floor. Above it lie most local
 minima of random problems, so there it takes three."""
+
+_SCARCE = 1.6
+"""With fewer measurements for each unknown, descent from different starts shares its local minima.
+Agreement then counts only once a method that escapes them has had its turn."""
+
+_UNDERSTATED = 3
+"""Agreement never makes a noise floor of a residual above this multiple of the stated one."""
 
 _SPRINTING, _BEFORE_DENSE, _WALKING = Pace(6, 0.8), Pace(50, 0.3), Pace(100, 0.7)
 
@@ -54,11 +61,10 @@ class Search:
         solution = self._attempt(first, inputs, init, self.limit, callback)
         if solution.converged.all():
             return solution
-        agreed, seconded = (
-            torch.zeros_like(solution.converged),
-            torch.zeros_like(solution.converged),
-        )
-        for solver in restarts(inputs.op, self.tol, self.loss):
+        agreed = seconded = torch.zeros_like(solution.converged)
+        measurements, unknowns = real_counts(inputs)
+        telling = measurements >= _SCARCE * unknowns
+        for solver, escapes in restarts(inputs.op, self.tol, self.loss):
             unexplained = solution.residual > floor.clamp_min(_ROUNDING * epsilon(inputs.y))
             doubtful = _open(solution, self.limit) & ~agreed & unexplained
             if not doubtful.any():
@@ -69,7 +75,9 @@ class Search:
             residual = subset.put(solution.residual, attempt.residual)
             same = doubtful & ((residual / solution.residual - 1).abs() < 1e-3)
             better = ~same & (residual < solution.residual)
-            agreed = agreed | (same & (seconded | (residual < _LOCAL_MINIMUM)))
+            if telling := telling or escapes:
+                credible = (floor == 0) | (residual < _UNDERSTATED * floor)
+                agreed = agreed | (same & credible & (seconded | (residual < _LOCAL_MINIMUM)))
             seconded = (seconded | same) & ~better
             solution = subset.merge(solution, attempt, better)
         crawled = _open(solution, self.limit) & (solution.status == Status.MAX_ITER)

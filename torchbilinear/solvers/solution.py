@@ -44,8 +44,8 @@ class Solution:
         iterations: How many steps each sample took (...).
         history: The residual at the start and after each step (..., steps + 1). A sample that
             stopped early repeats its last value.
-        at_noise_floor: Whether each sample (...) is known to have stalled because of noise. Only
-            `solve` can tell: from its `noise`, or because two starts led to the same residual.
+        at_noise_floor: Whether each sample (...) seems to have stalled because of noise. Only
+            `solve` judges that: from its `noise`, or because several attempts led to one residual.
     """
 
     h: Tensor
@@ -65,7 +65,7 @@ class Solution:
     def message(self) -> str:
         """Why the samples stopped and what to try, a line for each status."""
         total, counts, noisy = self.status.numel(), self._counts(), int(self.at_noise_floor.sum())
-        lines = [(Status.STALLED, noisy, "at the noise floor; this is the best fit to the data")]
+        lines = [(Status.STALLED, noisy, "at the noise floor; no better fit was found")]
         lines += [
             (s, n - noisy * (s == Status.STALLED), self._advice(s)) for s, n in counts.items()
         ]
