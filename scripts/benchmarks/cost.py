@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+import warnings
 from collections.abc import Callable
 
 import torch
@@ -105,6 +106,7 @@ def _costs(problem: Instance) -> list[float]:
 
 def scaling() -> None:
     """The growth of each cost when the sizes are ten times as large."""
+    warnings.filterwarnings("ignore", "y has fewer measurements")
     header(
         "Usual size", "Time of an iteration", "Of the operator", "Peak memory", "Of the operator"
     )

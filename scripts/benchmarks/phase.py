@@ -12,8 +12,11 @@ from torchbilinear.problems import Instance
 
 
 @functools.cache
-def _physics(op: Any) -> tuple[Any, float]:
-    """The operator as deepinv's, scaled to BᴴB ≈ I as its own are, and the factor on y."""
+def _physics(op: Any, patched: bool) -> tuple[Any, float]:
+    """The operator as deepinv's, scaled to BᴴB ≈ I as its own are, and the factor on y.
+
+    deepinv's dense adjoint copies the matrix to conjugate it at each call, unless `patched`.
+    """
     import deepinv
 
     if isinstance(op, tb.operators.MaskedFourier):
@@ -28,16 +31,19 @@ def _physics(op: Any) -> tuple[Any, float]:
     matrix = op.transform.matrix
     physics = deepinv.physics.RandomPhaseRetrieval(len(matrix), (1, 32, 32))
     physics.B._A = matrix / len(matrix) ** 0.5
-    physics.B._A_adjoint = physics.B._A.conj().T.resolve_conj()  # deepinv would copy it each time.
+    adjoint = physics.B._A.conj().T
+    physics.B._A_adjoint = adjoint.resolve_conj() if patched else adjoint
     return physics, 1 / len(matrix)
 
 
-def amplitude_flow(problem: Instance, watch: Watch, step: float, power: int, shift: float) -> None:
+def amplitude_flow(
+    problem: Instance, watch: Watch, step: float, power: int, shift: float, patched: bool = False
+) -> None:
     """deepinv's spectral start and amplitude gradient, without the overhead of its optimizers."""
     from deepinv.optim import AmplitudeLoss
     from deepinv.optim.phase_retrieval import spectral_methods
 
-    (physics, gain), loss = _physics(problem.op), AmplitudeLoss()
+    (physics, gain), loss = _physics(problem.op, patched), AmplitudeLoss()
     y = gain * problem.y[None]
     torch.manual_seed(0)
     x = spectral_methods(y, physics, n_iter=power, lamb=shift)
@@ -48,19 +54,24 @@ def amplitude_flow(problem: Instance, watch: Watch, step: float, power: int, shi
 
 def phase_retrieval() -> None:
     """Time to an error of 1e-4."""
-    peers = {
-        "deepinv": (amplitude_flow, grid(step=[0.7, 0.8, 0.9], power=[300], shift=[10])),
-        "deepinv, start tuned too": (
-            amplitude_flow,
-            grid(step=[0.7, 0.8, 0.9], power=[30, 60, 100], shift=[2]),
-        ),
-    }
     race_header()
     race(
-        "Dense, 32 × 32, m = 5n", functools.partial(tb.problems.phase_retrieval, 1024, 5120), peers
+        "Dense, 32 × 32, m = 5n",
+        functools.partial(tb.problems.phase_retrieval, 1024, 5120),
+        {
+            # Longer steps diverge here.
+            "deepinv": (amplitude_flow, grid(step=[0.7], power=[300], shift=[10])),
+            "deepinv, tuned and patched": (
+                amplitude_flow,
+                grid(step=[0.7, 0.8], power=[30, 60], shift=[2], patched=[True]),
+            ),
+        },
     )
     race(
         "256 × 256 from 4 masks",
         functools.partial(tb.problems.masked_fourier, (256, 256), 4),
-        peers,
+        {
+            "deepinv": (amplitude_flow, grid(step=[0.9], power=[300, 400, 500], shift=[10])),
+            "deepinv, tuned": (amplitude_flow, grid(step=[0.9, 1.0], power=[60, 100], shift=[2])),
+        },
     )

@@ -67,7 +67,7 @@ class Rough(Spectral):
     def _steps(self, op: Operator) -> int:
         # A random vector's share of the eigenvector shrinks with the size.
         if op._quadratic:
-            return 10 + math.prod(op.x_shape).bit_length() // 2
+            return 4 + math.prod(op.x_shape).bit_length()
         if op.ambiguity.scale:  # A sum of sources is solvable only where the start is easy.
             return 3
         # Where products are cheap, a rare poor start costs more than the steps that avoid it.
