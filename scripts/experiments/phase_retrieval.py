@@ -14,7 +14,6 @@ from experiments.common import (
     pictures,
     row,
     save,
-    share,
 )
 
 
@@ -52,23 +51,4 @@ def images(_: int) -> None:
     save(figure, "phase-retrieval")
 
 
-def rates(trials: int) -> None:
-    """The share recovered from a complex Gaussian matrix with n = 256."""
-    ratios = [2.4, 2.6, 2.8, 3, 3.5, 4, 5]
-    header("m/n", *ratios)
-    for name, solve in {
-        "Wirtinger flow": tb.baselines.wirtinger_flow(),
-        "tb.solve": tb.solve,
-    }.items():
-        found = []
-        for ratio in ratios:
-            op, y, _, x = tb.problems.phase_retrieval(
-                256, int(256 * ratio), batch=trials, shared=True
-            )
-            found.append(
-                share(tb.metrics.relative_error(op, solve(op, y), x) < tb.metrics.RECOVERED)
-            )
-        row(name, *(f"{each:.0%}" for each in found))
-
-
-PARTS = [images, rates]
+PARTS = [images]
