@@ -13,7 +13,7 @@ from torch import Tensor
 from torchbilinear._checks import Shape, has_values
 
 _SHORT = 2**14
-"""torch's `norm` and `dot` take one pass, but over longer vectors they gather rounding errors."""
+"""torch's norm is one pass, but over longer vectors it is serial and gathers rounding errors."""
 
 
 def flatten(z: Tensor, ndim: int) -> Tensor:
@@ -53,8 +53,6 @@ def dot(a: Tensor, b: Tensor) -> Tensor:
     """Re⟨a, b⟩."""
     if a.is_complex() or b.is_complex():
         a, b = (as_real(a), as_real(b)) if a.is_complex() == b.is_complex() else (a.real, b.real)
-    if a.ndim == 1 and a.shape == b.shape and a.dtype == b.dtype and a.numel() <= _SHORT:
-        return a.dot(b).unsqueeze(-1)
     return (a * b).sum(-1, keepdim=True)
 
 
