@@ -67,8 +67,10 @@ def test_a_deepinv_denoiser_improves_a_deconvolution(deepinv):
     op = tb.operators.BlindConvolution(h.shape, x.shape, "circular")
     y = op(h, x) + 0.05 * torch.randn(2, 32, 32)
     plain, denoised = (
-        (GradientDescent(20, tol=0, step=1.0, fixed="h", prior_x=prior)(op, y, (h, y)).x - x).norm()
-        for prior in (torch.clone, Denoiser(deepinv.models.TVDenoiser(n_it_max=50), 0.05))
+        (
+            GradientDescent(60, tol=0, step=0.15, fixed="h", prior_x=prior)(op, y, (h, y)).x - x
+        ).norm()
+        for prior in (torch.clone, Denoiser(deepinv.models.TVDenoiser(n_it_max=30), 0.01))
     )
     assert denoised < 0.5 * plain
 

@@ -130,9 +130,7 @@ class Simplex(OnVectors):
     """The constraint that z is real, z ≥ 0 and Σz = 1, as for a blur."""
 
     def forward(self, z: Tensor, step: Tensor | None = None) -> Tensor:
-        counts = torch.arange(1, z.shape[-1] + 1, device=z.device)
-        shifts = (z.real.sort(descending=True).values.cumsum(-1) - 1) / counts
-        return (z.real - shifts.amax(-1, keepdim=True)).clamp_min(0).to(z.dtype)
+        return (z.real - clipping_shift(z.real, 0, 1, total=1)).clamp(0, 1).to(z.dtype)
 
 
 class L1(Proximal):

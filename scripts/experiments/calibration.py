@@ -27,10 +27,10 @@ def decibels(op: tb.operators.Operator, estimate: object, h: Tensor, x: Tensor) 
     return tb.metrics.decibels(torch.maximum(*tb.metrics.factor_errors(op, estimate, h, x)))
 
 
-def rate(baseline: bool, p: int, rho: float, trials: int) -> float:
+def rate(p: int, rho: float, trials: int) -> float:
     if 64 * p < 256 + 63:
         return 0.0  # Fewer measurements than unknowns.
-    solve, found = tb.baselines.blind_calibration(rho) if baseline else tb.solve, []
+    solve, found = tb.baselines.blind_calibration(rho), []
     for first in range(0, trials, 20):
         op, y, h, x = tb.problems.gain_calibration(
             256, 64, p, deviation=rho, batch=min(20, trials - first), shared=True, seed=first
@@ -41,18 +41,17 @@ def rate(baseline: bool, p: int, rho: float, trials: int) -> float:
 
 def figure_2(trials: int) -> None:
     """The share that reaches −70 dB, at n = 256 and m = 64; a new operator every 20 trials."""
-    figure, axes = panels(1, 2, 4.2, sharey=True)
-    for name, panel in zip(("The paper's method", "tb.solve"), axes, strict=True):
-        header(f"{name}; ρ, p", *SNAPSHOTS)
-        rates = []
-        for rho in DEVIATIONS:
-            rates.append([rate(name != "tb.solve", p, rho, trials) for p in SNAPSHOTS])
-            row(rho, *(f"{each:.0%}" for each in rates[-1]))
-        image = panel.imshow(100 * torch.tensor(rates), origin="lower", vmin=0, vmax=100)
-        panel.set_xticks(range(len(SNAPSHOTS)), SNAPSHOTS)
-        panel.set_yticks(range(len(DEVIATIONS)), DEVIATIONS)
-        panel.set(title=name, xlabel="snapshots p")
-    axes[0].set_ylabel("largest deviation ρ of a gain")
+    figure, panel = panels(1, 1, 4.8)
+    header("ρ, p", *SNAPSHOTS)
+    rates = []
+    for rho in DEVIATIONS:
+        rates.append([rate(p, rho, trials) for p in SNAPSHOTS])
+        row(rho, *(f"{each:.0%}" for each in rates[-1]))
+    image = panel.imshow(100 * torch.tensor(rates), origin="lower", vmin=0, vmax=100)
+    panel.set_xticks(range(len(SNAPSHOTS)), SNAPSHOTS)
+    panel.set_yticks(range(len(DEVIATIONS)), DEVIATIONS)
+    panel.set(title="The paper's method", xlabel="snapshots p")
+    panel.set_ylabel("largest deviation ρ of a gain")
     figure.colorbar(image, label="recovered (%)", shrink=0.8)
     save(figure, "calibration-transition")
 

@@ -20,9 +20,10 @@ from torchbilinear.cli.problem_files import read_problem
 from torchbilinear.io import files, locations
 from torchbilinear.io.locations import Location
 from torchbilinear.operators import Operator
+from torchbilinear.solvers.automatic import NOISE_MARGIN
 
-_FIT, _NOISY_FIT, _NOISE_MARGIN = 0.1, 0.5, 1.2
-"""The largest usable residual: anyway, at a known noise floor, and as a multiple of --noise."""
+_FIT, _NOISY_FIT = 0.1, 0.5
+"""The largest usable residual, and the largest at a noise floor that attempts agree on."""
 
 
 def run(
@@ -126,7 +127,7 @@ def _summary(op: Operator, solution: tb.Solution, seconds: float) -> str:
 
 def _usable(solution: tb.Solution, noise: float) -> Tensor:
     bound: Tensor = torch.where(solution.at_noise_floor, _NOISY_FIT, _FIT)
-    fits = solution.residual <= bound.clamp_min(_NOISE_MARGIN * noise)
+    fits = solution.residual <= bound.clamp_min(NOISE_MARGIN * noise)
     return solution.converged | (fits & (solution.status != tb.Status.DIVERGED))
 
 
@@ -142,7 +143,7 @@ def _report_misfits(
             f"nothing fits the data: the residual is {residual.min():.2g}, and {target} holds the "
             f"best attempt. {advice}"
         )
-    poor = ~usable | (residual > max(_FIT, _NOISE_MARGIN * noise))
+    poor = ~usable | (residual > max(_FIT, NOISE_MARGIN * noise))
     if poor.any():
         share = f" in {poor.sum()} of {poor.numel()} samples" * (poor.numel() > 1)
         warnings.warn(f"The fit is poor{share}: {residual.max():.2g}. {advice}", stacklevel=1)

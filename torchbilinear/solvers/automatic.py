@@ -22,7 +22,7 @@ from torchbilinear.solvers.solution import Callback, Solution
 
 _MAX_ITER = 3000
 
-_NOISE_MARGIN = 1.2
+NOISE_MARGIN = 1.2
 """A residual up to this multiple of `noise` is explained by it."""
 
 
@@ -58,7 +58,7 @@ def solve(
     limit = _MAX_ITER if max_iter is None else checks.count(max_iter, "max_iter", 0)
     tol, loss = None if tol is None else checks.number(tol, "tol"), checked_loss(loss)
     inputs = read_inputs(op, y, init, weights, strict=tol != 0)
-    floor = _NOISE_MARGIN * _checked_noise(noise, inputs)
+    floor = NOISE_MARGIN * _checked_noise(noise, inputs)
     warn_if_underdetermined(inputs, fixed=None, stacklevel=3)
     with reporting(callback, progress, "solve", None) as report:
         if tol == 0 or not checks.has_values(inputs.y):
