@@ -62,7 +62,9 @@ def figure_1(trials: int) -> None:
         bottom.set_xlabel("M / L")
     axes[0, 0].set_ylabel("median relative error")
     axes[1, 0].set_ylabel("recovered (%)")
-    axes[0, 0].legend(fontsize=8)
+    figure.legend(
+        *axes[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=6, fontsize=8
+    )
     save(figure, "sigibe")
 
 
