@@ -46,9 +46,7 @@ def read_problem(
                 f"{_flag(name)} does not apply to {model}, which takes {_flags(names)}"
             )
     sources = {n: locations.source(path) for n, path in flags.items() if n not in kind.settings}
-    found = {name: files.preferred(source, [name], **reading) for name, source in sources.items()}
-    if "y" in sources:
-        _require_all_columns_meant(sources["y"], reading)
+    found = {name: _array(name, source, reading) for name, source in sources.items()}
     holds = "no DATA is given"
     if data is not None:
         sources["data"] = source = locations.source(data)
@@ -80,13 +78,16 @@ def read_problem(
     return Problem(op, y, weights, list(sources.values()))
 
 
-def _require_all_columns_meant(source: Location, reading: dict[str, Any]) -> None:
-    titles = files.entries(source, **reading) if source.format == formats.TEXT else {}
-    if not source.key and len(titles) > 2 and keys.find(titles, "y", source):
+def _array(name: str, source: Location, reading: dict[str, Any]) -> Tensor:
+    """The array in a flag's file."""
+    entries = files.entries(source, **reading)
+    is_table = source.format == formats.TEXT and not source.key and len(entries) > 2
+    if name == "y" and is_table and keys.find(entries, "y", source):
         raise ValueError(
             f"{source} has a column titled y among others: write {source}:y for that one, or pass "
             "--skip-rows to take each column as a sample"
         )
+    return files.picked(entries, source, [name])
 
 
 def _built(

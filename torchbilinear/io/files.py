@@ -101,8 +101,11 @@ def entries(
 
 
 def preferred(location: Location, keys: Collection[str], **reading: Any) -> Tensor:
+    return picked(entries(location, **reading), location, keys)
+
+
+def picked(found: Entries, location: Location, keys: Collection[str]) -> Tensor:
     """The variable that the location names, or the only one, or the first of `keys` that exists."""
-    found = entries(location, **reading)
     if location.key:
         if (name := find(found, location.key, location)) is None:
             raise unknown(found, location)
