@@ -16,7 +16,7 @@ import torchbilinear as tb
 ROOT = Path(tb.__file__).parent
 LAYERS = [
     ["_checks", "_compiling", "_draws", "_files", "_inheritance", "_precision", "_tensors"],
-    ["linalg", "_processes", "_state_files"],
+    ["linalg", "_processes", "_progress", "_state_files"],
     ["operators", "priors", "losses"],
     ["initializers", "_alignment", "metrics"],
     ["solvers"],

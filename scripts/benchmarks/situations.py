@@ -268,3 +268,37 @@ def situation(seed: int) -> Situation:
     random.seed(seed), torch.manual_seed(seed)
     group = _TURNS[seed % len(_TURNS)]
     return Situation(group, *GROUPS[group]())
+
+
+def _sized(name: str, ratio: float, dtype: torch.dtype) -> tuple[Operator, tuple[Tensor, ...]]:
+    """A Gaussian operator with about `ratio` real measurements a real unknown, and a truth."""
+    m, n = random.randint(6, 32), random.randint(6, 32)
+    h, x, rows = randn(m, dtype=dtype), randn(n, dtype=dtype), math.ceil(ratio * (m + n - 1))
+    if name in ("equations", "user's operator"):
+        kind = operators.BilinearEquations if name == "equations" else Mixed
+        return kind(randn(rows, m, dtype=dtype), randn(rows, n, dtype=dtype)), (h, x)
+    if name == "matrix sensing":
+        return operators.MatrixSensing(randn(rows, m, n, dtype=dtype)), (h, x)
+    if name == "deconvolution":
+        return operators.BlindConvolution(m, rows, signal_basis=randn(rows, n, dtype=dtype)), (h, x)
+    if name == "calibration":
+        snapshots = math.ceil(ratio) + random.randint(1, 4)
+        n = int(snapshots * m / ratio) - m + 1
+        op = operators.GainCalibration(randn(snapshots, m, n, dtype=dtype))
+        return op, (1 + 0.3 * h, randn(n, dtype=dtype))
+    rows = math.ceil(ratio * (2 * n - 1 if dtype.is_complex else n))
+    return operators.PhaseRetrieval(randn(rows, n, dtype=dtype)), (x,)
+
+
+SIZED = (*MODELS[:3], "deconvolution", "phase retrieval", "user's operator")
+
+
+def scarce(seed: int, ratios: tuple[float, float] = (1.1, 1.6)) -> tuple[Situation, float]:
+    """A noisy problem with few measurements to spare, and its noise level ‖e‖/‖y‖."""
+    random.seed(seed), torch.manual_seed(seed)
+    name, level = random.choice(SIZED), random.choice([0.001, 0.01, 0.03])
+    op, truth = _sized(name, random.uniform(*ratios), random.choice([REAL, COMPLEX]))
+    y = op(*truth)
+    errors = torch.randn_like(y)
+    y = y + level * errors * (y.norm() / errors.norm())
+    return Situation("Scarce", name, op, y, truth, {"loss": "squares"}), level

@@ -81,9 +81,14 @@ def test_a_start_broadcasts_against_the_data(problem):
     assert solution.converged.tolist() == [[True] * 3] * 2
 
 
-def test_progress_bar(problem, capsys):
-    ConjugateGradient(4, tol=0)(problem.op, problem.y, progress=True)
-    assert "4/4" in capsys.readouterr().err
+@pytest.mark.parametrize("terminal", [True, False])
+def test_the_progress_bar_is_drawn_on_a_terminal_only(problem, terminal, capsys, monkeypatch):
+    monkeypatch.setattr("sys.stderr.isatty", lambda: terminal)
+    seen = []
+    ConjugateGradient(4, tol=0)(problem.op, problem.y, progress=True, callback=seen.append)
+    printed = capsys.readouterr().err
+    assert "4/4" in printed if terminal else not printed
+    assert len(seen) == 5
 
 
 @pytest.mark.parametrize("solve", [tb.solve, ConjugateGradient()])

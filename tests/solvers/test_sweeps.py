@@ -1,7 +1,7 @@
 """Kaczmarz sweeps: PyTorch against dense NumPy, the kernel against PyTorch, and `solve`."""
 
 import multiprocessing
-import sys
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -211,9 +211,32 @@ def test_a_function_transform_takes_the_path_of_torch():
     assert (tangent - matrix).norm() < 1e-2 * matrix.norm()
 
 
-def test_without_numba_there_is_no_kernel(monkeypatch):
-    monkeypatch.setitem(sys.modules, "torchbilinear.operators.rows.kernel", None)
+def raising(error):
+    def fail(*_):
+        raise error
+
+    return fail
+
+
+@pytest.mark.parametrize("error", [ImportError, OSError, AttributeError])
+def test_there_is_no_kernel_if_numba_does_not_load(error, monkeypatch):
+    monkeypatch.setattr(sweeps, "importlib", SimpleNamespace(import_module=raising(error)))
     assert sweeps.kernel.__wrapped__() is None
+
+
+def test_there_is_no_kernel_if_numba_is_switched_off(monkeypatch):
+    assert sweeps.kernel.__wrapped__()
+    monkeypatch.setattr("numba.config.DISABLE_JIT", 1)
+    assert sweeps.kernel.__wrapped__() is None
+
+
+@pytest.mark.parametrize("error", [OSError("No space left"), EOFError, RuntimeError("LLVM")])
+def test_torch_takes_over_if_numba_cannot_compile_or_cache(error, monkeypatch):
+    monkeypatch.setattr(sweeps.kernel(), "sweep", raising(error))
+    monkeypatch.setattr(sweeps.CompiledSweep, "has_failed", False)
+    exact = tb.problems.bilinear_equations(128, 64, 768)
+    assert zoo.error(exact, tb.solve(exact.op, exact.y)) < 1e-4
+    assert sweeps.CompiledSweep.has_failed
 
 
 @pytest.mark.skipif("fork" not in multiprocessing.get_all_start_methods(), reason="no fork")

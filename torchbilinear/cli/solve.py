@@ -28,7 +28,7 @@ _FIT = 0.1
 """The largest usable residual that is not known to be noise."""
 
 _RESULT = ("h", "x", "status", "residual", "iterations")
-_VERDICTS = ("unique", "outliers", "at_noise_floor", "findings")
+_VERDICTS = ("trusted", "unique", "outliers", "at_noise_floor", "findings")
 
 
 def run(
@@ -140,7 +140,8 @@ def _verdicts(solution: tb.Solution) -> str:
         return f"{marks.sum()} of {marks.numel()}" if marks.ndim else "yes" if marks else "no"
 
     return (
-        f"Unique: {share(solution.unique)}. At the noise floor: {share(solution.at_noise_floor)}. "
+        f"Trusted: {share(solution.trusted)}. Unique: {share(solution.unique)}. "
+        f"At the noise floor: {share(solution.at_noise_floor)}. "
         f"Outliers set aside: {solution.outliers.sum()}."
     )
 

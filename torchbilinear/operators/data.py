@@ -11,8 +11,14 @@ from torchbilinear._inheritance import is_ours
 from torchbilinear._tensors import as_tensor, full_precision, gaussian, seeded
 from torchbilinear.linalg.module import parts_of, select_samples
 from torchbilinear.operators.base import Operator, is_opaque
-from torchbilinear.operators.probing import adapted
+from torchbilinear.operators.probing import adapted, runs_user_code
 from torchbilinear.operators.signature import Blocks, dtype_of, is_quadratic, measure, require_field
+
+_LARGE = 1024
+"""The factor on an unknown that shows whether an operator saturates. It rounds nothing."""
+
+_LINEAR_WITHIN = 1e-2
+"""The relative departure from linearity that is put down to rounding, as in half precision."""
 
 
 def prepare(op: Any, y: Any, *others: Tensor, read: bool = True) -> tuple[Operator, Tensor]:
@@ -89,6 +95,8 @@ def check_user_code(op: Operator, dtype: torch.dtype) -> None:
                 f"a hook, __call__ or an assigned forward changes this {type(op).__name__}'s "
                 "result, and solvers do not run those: override forward in a subclass"
             )
+    if runs_user_code(op):
+        _warn_if_nonlinear(op, dtype)
     for part in _opaque_parts(op):
         if (key := ("conjugated", dtype, part.real_h, part.real_x)) not in part._probed:
             part._probed[key] = _conjugated(adapted(part, dtype), dtype)
@@ -105,6 +113,38 @@ def check_user_code(op: Operator, dtype: torch.dtype) -> None:
             )
 
 
+def _warn_if_nonlinear(op: Operator, dtype: torch.dtype) -> None:
+    if (key := ("nonlinear", dtype, op.real_h, op.real_x)) not in op._probed:
+        op._probed[key] = _nonlinear(op, dtype) if op.traits.degree == 2 else []
+    if names := op._probed[key]:
+        expected = "the lifted matrix x xᵀ" if is_quadratic(op) else " and in ".join(names)
+        checks.warn(
+            f"{type(op).__name__}.forward is not linear in {expected}, which the solvers' steps "
+            "and checks rely on. Take any offset or nonlinear response out of it, and undo that on "
+            "y instead."
+        )
+
+
+@torch.no_grad()
+def _nonlinear(op: Operator, dtype: torch.dtype) -> list[str]:
+    """The unknowns in which the operator is not linear, or for a quadratic one not quadratic."""
+    first, second = (_random_unknowns(op, dtype, seed) for seed in (0, 1))
+    degree = 1 + is_quadratic(op)
+
+    def breaks_the_laws(name: str) -> bool:
+        a, b = first[name], second[name]
+        at_a, at_b, at_sum, at_difference, at_large = (
+            measure(op, first | {name: z}) for z in (a, b, a + b, a - b, -_LARGE * a)
+        )
+        # The parallelogram law for a quadratic function, and additivity for a linear one.
+        gap = (at_sum + at_difference) / 2 - at_a - at_b if degree == 2 else at_sum - at_a - at_b
+        gap = gap.abs() + (at_large / (-_LARGE) ** degree - at_a).abs()
+        return bool(gap.max() > _LINEAR_WITHIN * at_a.abs().max())
+
+    with full_precision(first["x"].device):
+        return [name for name in first if breaks_the_laws(name)]
+
+
 @torch.no_grad()
 def _conjugated(op: Operator, dtype: torch.dtype) -> list[str]:
     blocks = _random_unknowns(op, dtype)
@@ -117,8 +157,8 @@ def _conjugated(op: Operator, dtype: torch.dtype) -> list[str]:
     return [name for name, gap in zip(names, gaps, strict=True) if gap > 0.1 * y.abs().max()]
 
 
-def _random_unknowns(op: Operator, dtype: torch.dtype) -> Blocks:
-    generator, device, shapes = seeded(0), op.device or "cpu", op.unknown_shapes
+def _random_unknowns(op: Operator, dtype: torch.dtype, seed: int = 0) -> Blocks:
+    generator, device, shapes = seeded(seed), op.device or "cpu", op.unknown_shapes
     return {n: gaussian(s, generator, dtype_of(op, n, dtype), device) for n, s in shapes.items()}
 
 

@@ -91,9 +91,10 @@ class Solution:
         outliers: The measurements that were set aside, as booleans of y's shape. `residual` and
             `status` are those of the rest.
         findings: The `Finding`s of each sample, as the bits of an integer (...).
+        verified: Whether the checks of `solve` ran on each sample (...).
 
-    Only `solve` judges the last three. A solver's own call reports no more than the count of
-    measurements and the model's traits show.
+    Filter on `trusted`. Only `solve` judges the last four. A solver's own call reports no more than
+    the count of measurements and the model's traits show.
     """
 
     h: Tensor
@@ -105,12 +106,23 @@ class Solution:
     at_noise_floor: Tensor
     outliers: Tensor = field(default=_UNSET, kw_only=True)
     findings: Tensor = field(default=_UNSET, kw_only=True)
+    verified: Tensor = field(default=_UNSET, kw_only=True)
 
     def __post_init__(self) -> None:
         # For a Solution built from the first seven fields alone.
-        for name, like in (("outliers", self.at_noise_floor), ("findings", self.status)):
+        flags = self.at_noise_floor
+        for name, like in (("outliers", flags), ("findings", self.status), ("verified", flags)):
             if getattr(self, name) is _UNSET:
                 object.__setattr__(self, name, torch.zeros_like(like))
+
+    @property
+    def trusted(self) -> Tensor:
+        """Whether each sample (...) passed the checks of `solve`; False where they did not run.
+
+        A trusted sample has converged or is at the noise floor, and has no finding but `OUTLIERS`.
+        """
+        doubts = self.findings & ~Finding.OUTLIERS
+        return self.verified & (self.converged | self.at_noise_floor) & (doubts == 0)
 
     @property
     def unique(self) -> Tensor:

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from torchbilinear import _checks as checks
+from torchbilinear._progress import progress_bar
 from torchbilinear._tensors import Array, as_data, as_tensor, full_precision, keep_freed_memory
 from torchbilinear.applications.deblurring.defects import find_defects
 from torchbilinear.applications.deblurring.estimation.grey import luminance
@@ -114,9 +115,7 @@ def _counting(progress: bool, *stages: nn.Module) -> Iterator[None]:
     if not progress:
         yield
         return
-    from tqdm import tqdm
-
-    with tqdm(desc="deblur", unit="step") as bar, contextlib.ExitStack() as hooks:
+    with progress_bar("deblur", "step") as bar, contextlib.ExitStack() as hooks:
 
         def count(*_: object) -> None:
             bar.update()

@@ -4,9 +4,9 @@ import os
 from typing import Any
 
 import torch
-from tqdm import tqdm
 
 from torchbilinear import _checks as checks
+from torchbilinear._progress import progress_bar
 from torchbilinear._processes import Processes
 from torchbilinear._state_files import StateFile, sketch
 from torchbilinear._tensors import Array, full_precision, keep_freed_memory
@@ -76,13 +76,11 @@ def reconstruct_ptychography(
     power = None if first is None else round(given["first probe"], 2)
     processes.require_equal(modes=modes, passes=passes, probe=power, state=state is None)
     file = None if state is None else StateFile(state, scan.fingerprint() | given, processes)
-    silent = not progress or processes.rank > 0
+    shown = progress and processes.rank == 0
     with full_precision(scan.device), remembering():
         saved = file and file.load()
         fit = Fit.resumed(scan, saved) if saved else Fit.begun(scan, first, modes)
-        with tqdm(
-            desc="Ptychography", unit="pass", initial=len(fit.history), disable=silent
-        ) as bar:
+        with progress_bar("Ptychography", "pass", wanted=shown, initial=len(fit.history)) as bar:
             while fit.advance(passes):
                 bar.set_postfix_str(f"misfit {fit.history[-1]:.4f}", refresh=False)
                 bar.update()

@@ -11,6 +11,7 @@ this is the point along Sg that is nearest to their solution, whatever the matri
 import functools
 import importlib
 import itertools
+import logging
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -21,6 +22,8 @@ from torch import Tensor
 from torchbilinear.linalg.matrices import multiply, multiply_adjoint
 from torchbilinear.linalg.vectors import abs2, as_real, divide, dot
 from torchbilinear.operators.rows.dense import DenseRows
+
+_LOG = logging.getLogger(__name__)
 
 _SUBSETS = 8
 """Sixteen would save a twentieth of the sweeps, and double the fixed costs of each."""
@@ -136,15 +139,24 @@ def _interleaved(count: int, run: int) -> tuple[np.ndarray, np.ndarray]:
 
 @functools.cache
 def kernel() -> Any:
-    """The compiled functions; None if Numba cannot be imported, as under too new a NumPy."""
+    """The module of compiled functions; None if Numba is switched off or cannot be loaded."""
     try:
+        if importlib.import_module("numba").config.DISABLE_JIT:
+            return None
         return importlib.import_module("torchbilinear.operators.rows.kernel")
-    except ImportError:
+    except Exception:  # A broken installation raises anything from ImportError to OSError.
+        _LOG.info("Numba cannot be loaded, so sweeps run in PyTorch.", exc_info=True)
         return None
 
 
 class CompiledSweep(Sweep):
-    """The same on the CPU. Threads share the samples, or else each subset's rows."""
+    """A `Sweep` through the compiled kernel. Threads share the samples, or else a subset's rows.
+
+    Numba compiles at the first call. If that fails, or its cache cannot be read or written, this
+    and all later sweeps run in PyTorch.
+    """
+
+    has_failed = False
 
     def __init__(self, rows: DenseRows, y: Tensor, scale: Tensor) -> None:
         super().__init__(rows, y, scale)
@@ -157,12 +169,17 @@ class CompiledSweep(Sweep):
             self._compiled = self._together(len(y), size)
 
     def __call__(self, z: Tensor) -> tuple[Tensor, Tensor]:
-        if self._compiled is None:
+        if self._compiled is None or CompiledSweep.has_failed:
             return super().__call__(z)
         new = z.numpy().copy()
         sizes = np.zeros((*new.shape[:-1], 1), self._arrays.floor.dtype)
         points = new.reshape(sizes.size, -1)
-        self._compiled(points, points.view(sizes.dtype), sizes.ravel())
+        try:
+            self._compiled(points, points.view(sizes.dtype), sizes.ravel())
+        except Exception:  # The kernel itself raises nothing.
+            _LOG.info("Numba cannot compile or cache, so sweeps run in PyTorch.", exc_info=True)
+            CompiledSweep.has_failed = True
+            return super().__call__(z)
         return torch.from_numpy(new), torch.from_numpy(np.sqrt(sizes))
 
     def _row_by_row(self, count: int, size: int) -> Callable[..., None]:

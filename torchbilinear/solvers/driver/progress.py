@@ -4,6 +4,7 @@ import contextlib
 from collections.abc import Iterator
 
 from torchbilinear import _checks as checks
+from torchbilinear._progress import progress_bar
 from torchbilinear.solvers.solution import Callback, Iterate
 
 
@@ -17,9 +18,10 @@ def reporting(
     if not progress:
         yield callback
         return
-    from tqdm import tqdm
-
-    with tqdm(total=total, desc=label, unit="step") as bar:
+    with progress_bar(label, "step", total=total) as bar:
+        if bar.disable:  # A callback that nobody sees would only slow the solver down.
+            yield callback
+            return
 
         def report(iterate: Iterate) -> None:
             bar.set_postfix_str(f"residual {float(iterate.residual.max()):.2e}", refresh=False)
