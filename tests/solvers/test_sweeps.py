@@ -13,7 +13,8 @@ from torchbilinear import linalg, operators
 from torchbilinear.linalg.vectors import as_real
 from torchbilinear.operators.rows import sweeps
 from torchbilinear.operators.rows.dense import dense_rows
-from torchbilinear.solvers.auto import kaczmarz, search
+from torchbilinear.solvers import thresholds
+from torchbilinear.solvers.methods import kaczmarz
 
 MODELS = {
     "equations": ([(131, 7), (131, 5)], operators.BilinearEquations),
@@ -135,7 +136,7 @@ def counted(monkeypatch):
     calls, call = [], sweeps.Sweep.__call__
     monkeypatch.setattr(kaczmarz, "kernel", lambda: None)
     monkeypatch.setattr(kaczmarz, "_LEAST_ENTRIES", 0)
-    monkeypatch.setattr(search, "_is_spiky", lambda _: False)  # Tiny problems often are.
+    monkeypatch.setattr(thresholds, "UNEVEN_DATA", np.inf)  # Tiny problems often look uneven.
     monkeypatch.setattr(sweeps.Sweep, "__call__", lambda *z: calls.append(1) or call(*z))
     return calls
 

@@ -22,7 +22,8 @@ from torchbilinear.io import files, locations
 from torchbilinear.io.locations import Location
 from torchbilinear.operators import Operator
 from torchbilinear.operators.signature import is_quadratic
-from torchbilinear.solvers.auto.solve import NOISE_MARGIN, UNWARNED
+from torchbilinear.solvers.auto.solve import UNWARNED
+from torchbilinear.solvers.thresholds import NOISE_MARGIN
 
 _FIT = 0.1
 """The largest usable residual that is not known to be noise."""

@@ -78,6 +78,13 @@ def run_plain(op: Signature) -> tuple[Shape, torch.dtype]:
     ) from errors[0]
 
 
+def requires_grad(op: Signature, like: torch.Tensor) -> bool:
+    """Whether `forward` uses any tensor that requires a gradient, for data like this tensor."""
+    shapes = op.unknown_shapes.items()
+    zeros = (like.new_zeros(shape, dtype=dtype_of(op, name, like.dtype)) for name, shape in shapes)
+    return bool(op.forward(*zeros).requires_grad)
+
+
 def runs_user_code(op: Signature) -> bool:
     return any(
         isinstance(part, FunctionMap) or not is_ours(part)

@@ -6,8 +6,8 @@ from typing import Any
 import torch
 
 from torchbilinear import _checks as checks
-from torchbilinear._progress import progress_bar
 from torchbilinear._processes import Processes
+from torchbilinear._progress import progress_bar
 from torchbilinear._state_files import StateFile, sketch
 from torchbilinear._tensors import Array, full_precision, keep_freed_memory
 from torchbilinear.applications.ptychography.fit import Fit

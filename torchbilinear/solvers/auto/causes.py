@@ -12,19 +12,13 @@ from torchbilinear.operators.probing import accepts, adapted
 from torchbilinear.operators.signature import dtype_of, measure
 from torchbilinear.operators.wrappers.dispatch import layers
 from torchbilinear.operators.wrappers.weighted import weight_roots
-from torchbilinear.solvers.auto.search import first_attempt, retried
-from torchbilinear.solvers.auto.strategy import Strategy
+from torchbilinear.solvers import thresholds
+from torchbilinear.solvers.auto.first_attempt import first_attempt
+from torchbilinear.solvers.auto.retrying import retried
+from torchbilinear.solvers.auto.runner import Runner
 from torchbilinear.solvers.inputs import Inputs, real_counts
 from torchbilinear.solvers.objective.data_term import LossName
 from torchbilinear.solvers.solution import Finding, Solution
-
-_STEPS = 300
-
-MUCH_BETTER = 0.6
-"""A mistake is named if mending it leaves at most this share of the residual."""
-
-_REDUNDANCY = 1.3
-"""With fewer measurements for each unknown, a larger model fits anything much better."""
 
 
 def causes(inputs: Inputs, solution: Solution) -> Tensor:
@@ -32,20 +26,20 @@ def causes(inputs: Inputs, solution: Solution) -> Tensor:
     found, trials = torch.zeros_like(solution.status), {Finding.BACKGROUND: _without_background}
     if inputs.op.traits.intensities:
         trials[Finding.AMPLITUDES] = _from_squares
-    best = MUCH_BETTER * solution.residual
+    best = thresholds.MUCH_BETTER * solution.residual
     for finding, trial in trials.items():
         residual = trial(inputs, solution)
         found, best = found.masked_fill(residual < best, finding), residual.fmin(best)
     if (relaxed := with_complex_factors(inputs)) is not None:
-        strategy = Strategy(relaxed, 2 * _STEPS, 1e-4, None, None)
+        runner = Runner(relaxed, 2 * thresholds.TRIAL_STEPS, thresholds.EXACT, None, None)
         enough = best / extra_freedom(inputs, relaxed)
-        residual = retried(strategy, first_attempt(strategy), enough).residual
+        residual = retried(runner, first_attempt(runner), enough / thresholds.NOISE_MARGIN).residual
         found = found.masked_fill(residual < enough, Finding.COMPLEX)
     return found
 
 
 def _attempt(inputs: Inputs, loss: LossName = None) -> Solution:
-    return first_attempt(Strategy(inputs, _STEPS, 1e-4, loss, None))
+    return first_attempt(Runner(inputs, thresholds.TRIAL_STEPS, thresholds.EXACT, loss, None))
 
 
 def _from_squares(inputs: Inputs, solution: Solution) -> Tensor:
@@ -106,7 +100,11 @@ def with_complex_factors(inputs: Inputs) -> Inputs | None:
         return None
     relaxed = inputs._replace(op=op, start=None)
     measurements, unknowns = real_counts(relaxed)
-    return relaxed if measurements >= _REDUNDANCY * unknowns and accepts(op, dtype) else None
+    return (
+        relaxed
+        if measurements >= thresholds.REDUNDANCY_TO_KEEP * unknowns and accepts(op, dtype)
+        else None
+    )
 
 
 def extra_freedom(inputs: Inputs, relaxed: Inputs) -> float:

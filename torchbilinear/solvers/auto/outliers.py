@@ -1,4 +1,4 @@
-"""The search of `solve` when some measurements may be gross errors."""
+"""The stages of `solve` that look for gross errors among the measurements."""
 
 import dataclasses
 from collections.abc import Callable
@@ -7,110 +7,118 @@ import torch
 from torch import Tensor
 
 from torchbilinear.linalg.vectors import flatten
-from torchbilinear.solvers.auto.screening import flagged, kept, readmitted
-from torchbilinear.solvers.auto.search import first_attempt, for_search, retried, spikiness
-from torchbilinear.solvers.auto.strategy import Strategy
+from torchbilinear.solvers import thresholds
+from torchbilinear.solvers.auto.first_attempt import first_attempt, unevenness_of_data
+from torchbilinear.solvers.auto.retrying import retried, retry
+from torchbilinear.solvers.auto.runner import Runner
+from torchbilinear.solvers.auto.screening import flagged, is_spoilt, readmitted
+from torchbilinear.solvers.auto.state import SolveState, without_outliers
 from torchbilinear.solvers.auto.subset import Subset
-from torchbilinear.solvers.diagnosis import noise, structure
-from torchbilinear.solvers.inputs import Inputs, real_counts
+from torchbilinear.solvers.diagnosis import bounds, noise, structure
+from torchbilinear.solvers.diagnosis.fit import fit_of, has_residual, misfit_of_usual_values
+from torchbilinear.solvers.inputs import Inputs
 from torchbilinear.solvers.solution import Finding, Solution
 
-_SPOILT = 0.3
-"""Above this misfit a fit is too spoilt to start from. Below it a local minimum may look like
-outliers, so the retries come first."""
 
-_SPIKY = 10
-"""From this `spikiness`, a few values may so dominate that the residual says nothing."""
+def drop_gross_outliers(state: SolveState) -> SolveState:
+    """Set aside the outliers that spoil a fit so much that it is no use as a start.
 
-_REDUNDANCY = 1.6
-"""The measurements for each unknown that it takes to look for outliers."""
+    The first guess is the few values that tower over the rest. Where that leaves the fit spoilt, a
+    search under the robust loss begins afresh.
+    """
+    if not _may_set_aside(state) or state.runner.loss == "robust":
+        return state
+    misfit = _misfit_from_outliers(state)
+    spiked = (misfit > 0) & structure.spikes(_flat(state.runner.inputs)).any(-1)
+    spoilt = misfit > thresholds.SPOILT
+    if spiked.any():
+        state = _screened(state, spiked, _fit_without_spikes)
+        spoilt = spoilt & (_misfit_from_outliers(state) > thresholds.SPOILT)
+    return _screened(state, spoilt, _robust_search)
 
-_SHARE = 0.4
-"""That of the iterations which a resistant fit may take."""
+
+def drop_remaining_outliers(state: SolveState) -> SolveState:
+    """Set aside the outliers that a robust descent from the answer shows.
+
+    This comes after the retries, as a local minimum can also miss just a few measurements. If the
+    caller chose the robust loss, the answer itself shows them.
+    """
+    if not _may_set_aside(state):
+        return state
+    if state.runner.loss == "robust":
+        solution = flagged(state.runner, state.solution, state.solution.residual.isfinite())
+        spoilt = solution.findings & Finding.OUTLIERS != 0
+        solution = without_outliers(state.runner, solution).descended(solution, spoilt)
+        return state._replace(solution=solution)
+    before = state.solution.outliers
+    state = _screened(state, _misfit_from_outliers(state) > 0, _robust_descent, warm=True)
+    if not torch.equal(before, state.solution.outliers):
+        state = retry(state)
+    return state._replace(solution=readmitted(state.runner, state.solution))
 
 
-def searched(whole: Strategy, solution: Solution, floor: Tensor) -> tuple[Strategy, Solution]:
-    """The strategy for the measurements that are no outliers, and the best of all retries."""
-    if whole.loss == "robust":
-        solution = retried(for_search(whole), solution, floor)
-        solution = flagged(whole, solution, solution.residual.isfinite())
-        rest = kept(whole, solution)
-        return rest, rest.descended(solution, solution.findings & Finding.OUTLIERS != 0)
-    spoilt = (misfit := _misfit(whole.inputs, solution)) > _SPOILT
-    if not (spoilt | ~solution.converged).any():
-        return whole, solution
-    rest = whole
-    if (spiked := (misfit > 0) & structure.spikes(_flat(whole.inputs)).any(-1)).any():
-        solution = _screened(for_search(whole), solution, spiked, _fit_without_spikes)
-        rest = kept(whole, solution)
-        spoilt = spoilt & (_misfit(rest.inputs, solution) > _SPOILT)
-    solution = _screened(for_search(rest), solution, spoilt, _robust_search)
-    rest = kept(whole, solution)
-    solution = retried(for_search(rest), solution, floor)
-    if (suspect := (_misfit(rest.inputs, solution) > 0) & ~spoilt).any():
-        before, solution = solution, _screened(rest, solution, suspect, _robust_descent, warm=True)
-        if not torch.equal(before.outliers, solution.outliers):
-            solution = retried(for_search(kept(whole, solution)), solution, floor)
-    solution = readmitted(whole, solution)
-    return kept(whole, solution), solution
+def _may_set_aside(state: SolveState) -> bool:
+    return state.options.verify and state.is_whole
 
 
 def _flat(inputs: Inputs) -> Tensor:
     return flatten(inputs.y, len(inputs.op.y_shape))
 
 
-def _misfit(inputs: Inputs, solution: Solution) -> Tensor:
-    """Each sample's misfit (...) if it may be due to outliers, and else 0."""
-    measurements, unknowns = real_counts(inputs)
-    spiky = spikiness(inputs) > _SPIKY
-    if measurements < _REDUNDANCY * unknowns or not (noise.is_left(solution) | spiky).any():
+def _misfit_from_outliers(state: SolveState) -> Tensor:
+    """Each sample's `misfit_of_usual_values` (...) if outliers may cause it, and else 0."""
+    inputs, solution = state.inlier_runner.inputs, state.solution
+    left = has_residual(solution) & ~state.accepted
+    spiky = (unevenness_of_data(inputs) > thresholds.SPIKY_DATA) & ~state.accepted
+    if bounds.redundancy(inputs) < thresholds.REDUNDANCY_TO_SCREEN or not (left | spiky).any():
         return torch.zeros_like(solution.residual)
-    fit = noise.fit_of(inputs, solution)
-    misfit = noise.gross_misfit(fit)
-    heavy = structure.is_heavy_tailed(fit) | structure.spikes(fit.y).any(-1)
+    fit = fit_of(inputs, solution)
+    misfit = misfit_of_usual_values(fit)
+    heavy = noise.is_heavy_tailed(fit, fit.r) | structure.spikes(fit.y).any(-1)
     # A fit with few measurements to spare spreads an outlier over them all.
-    hidden = (spiky | solution.at_noise_floor) & (misfit > _SPOILT) & (solution.iterations > 0)
-    return misfit * ((noise.is_left(solution) & heavy) | hidden)
+    hidden = (spiky | solution.at_noise_floor) & (misfit > thresholds.SPOILT)
+    return misfit * ((left & heavy) | (hidden & (solution.iterations > 0)))
 
 
-def _fit_without_spikes(strategy: Strategy) -> Solution:
-    usual = ~structure.spikes(y := _flat(strategy.inputs))
-    return first_attempt(strategy._replace(inputs=strategy.inputs.weighted(usual.to(y.real.dtype))))
+def _fit_without_spikes(runner: Runner) -> Solution:
+    usual = ~structure.spikes(y := _flat(runner.inputs))
+    return first_attempt(runner.weighted(usual.to(y.real.dtype)))
 
 
-def _robust_descent(strategy: Strategy) -> Solution:
-    return strategy._replace(loss="robust").attempt()
+def _robust_descent(runner: Runner) -> Solution:
+    return runner._replace(loss="robust").attempt()
 
 
-def _robust_search(strategy: Strategy) -> Solution:
-    found = _robust_descent(strategy)
-    return retried(strategy._replace(loss="robust"), found, found.residual.new_zeros(()))
+def _robust_search(runner: Runner) -> Solution:
+    return retried(runner._replace(loss="robust"), _robust_descent(runner))
 
 
 def _screened(
-    strategy: Strategy,
-    solution: Solution,
+    state: SolveState,
     wanted: Tensor,
-    resistant_fit: Callable[[Strategy], Solution],
+    robust_fit: Callable[[Runner], Solution],
     warm: bool = False,
-) -> Solution:
-    """The solution without the outliers that a resistant fit shows, for the wanted samples.
+) -> SolveState:
+    """The state without the outliers that a robust fit shows in the wanted samples.
 
-    That fit begins at the solution if it is `warm`, and else at the caller's start.
+    That fit begins at the answer if it is `warm`, and else at the caller's start.
     """
     if not wanted.any():
-        return solution
-    subset = Subset(strategy.inputs, wanted)
-    part = strategy.within(subset, solution, subset.unknowns(solution) if warm else subset.start)
+        return state
+    runner, solution = state.inlier_runner, state.solution
+    subset = Subset(runner.inputs, wanted)
+    part = runner.within(subset, solution, subset.unknowns(solution) if warm else subset.start)
     chosen, old = subset.take(wanted), subset.part(solution)
-    found = flagged(part, resistant_fit(part.with_share(_SHARE)), chosen)
-    found = kept(part, found).descended(found, chosen)
-    # Without outliers the resistant fit was only one more start.
-    better = (found.findings != 0) | (found.residual < 0.999 * old.residual)
+    found = flagged(part, robust_fit(part.with_share(thresholds.DETOUR_SHARE)), chosen)
+    found = without_outliers(part, found).descended(found, chosen)
+    # Without outliers the robust fit was only one more start.
+    lower = found.residual < (1 - thresholds.SAME_RESIDUAL) * old.residual
+    better = torch.where(found.findings != 0, is_spoilt(part, old, found), lower)
     verdicts = {
         "at_noise_floor": ~chosen,
         "outliers": found.outliers | old.outliers,
         "findings": found.findings | old.findings & ~Finding.NOT_UNIQUE,
     }
     keep = subset.put(torch.zeros_like(wanted), better)
-    return subset.merge(solution, dataclasses.replace(found, **verdicts), keep, tuple(verdicts))
+    found = dataclasses.replace(found, **verdicts)
+    return state._replace(solution=subset.merge(solution, found, keep, tuple(verdicts)))

@@ -1,45 +1,49 @@
-"""A real x tried as a complex one, which has fewer local minima and may be the truth."""
+"""The stage of `solve` that tries a real x of a hermitian operator as a complex one."""
 
 import dataclasses
 
 import torch
-from torch import Tensor
 
 from torchbilinear.linalg.vectors import flatten, inner, unflatten
-from torchbilinear.solvers.auto.causes import MUCH_BETTER, extra_freedom, with_complex_factors
-from torchbilinear.solvers.auto.search import first_attempt, retried
-from torchbilinear.solvers.auto.strategy import Strategy
+from torchbilinear.solvers import thresholds
+from torchbilinear.solvers.auto.causes import extra_freedom, with_complex_factors
+from torchbilinear.solvers.auto.first_attempt import first_attempt
+from torchbilinear.solvers.auto.retrying import is_explained, retried
+from torchbilinear.solvers.auto.state import SolveState
 from torchbilinear.solvers.auto.subset import Subset
-from torchbilinear.solvers.inputs import Inputs
-from torchbilinear.solvers.solution import Solution
-
-_SHARE = 0.2
-"""That of the iterations which the complex problem may take."""
 
 
-def relaxed(
-    strategy: Strategy, solution: Solution, floor: Tensor, may_be_complex: bool
-) -> tuple[Inputs, Solution]:
-    """The inputs to go on with, for a real or a complex x, and the solution after that detour."""
-    inputs, wanted = strategy.inputs, strategy.is_open(solution) & (solution.residual > floor)
-    if not wanted.any() or (wide := with_complex_factors(inputs)) is None:
-        return inputs, solution
+def try_complex_signal(state: SolveState) -> SolveState:
+    """Solve for a complex x, which has fewer local minima, and descend from its real part.
+
+    If the operator leaves the field of x open and the complex answer fits much better, the call
+    goes on with a complex x.
+    """
+    runner, solution, noise = state.runner, state.solution, state.options.noise
+    if not runner.inputs.op.traits.hermitian:
+        return state
+    wanted = state.in_doubt & runner.is_open(solution) & ~is_explained(runner, solution, noise)
+    if not wanted.any() or (wide := with_complex_factors(inputs := runner.inputs)) is None:
+        return state
     subset = Subset(wide, wanted)
-    part = strategy._replace(callback=None).within(subset, solution, None).with_share(_SHARE)
-    free = retried(part, first_attempt(part), subset.take(floor.expand(wanted.shape)))
+    part = runner._replace(callback=None).within(subset, solution, None)
+    part = part.with_share(thresholds.DETOUR_SHARE)
+    free = retried(part, first_attempt(part), subset.take(noise.expand(wanted.shape)))
     # Turned by half the phase of Σx², a multiple of a real vector is real.
     x = flatten(free.x, len(inputs.op.x_shape))
     x = unflatten((x * inner(x.conj(), x).sgn().sqrt().conj()).real, inputs.op.x_shape)
     subset = Subset(inputs, wanted)
-    real = strategy.within(subset, solution, None).descended(
+    real = runner.within(subset, solution, None).descended(
         dataclasses.replace(free, h=x, x=x), subset.take(wanted)
     )
     residual = subset.put(solution.residual, real.residual)
-    solution = subset.merge(solution, real, residual < 0.999 * solution.residual)
+    lower = residual < (1 - thresholds.SAME_RESIDUAL) * solution.residual
+    solution = subset.merge(solution, real, lower)
     residual = subset.put(solution.residual, free.residual * extra_freedom(inputs, wide))
-    is_complex = ~solution.converged & (residual < MUCH_BETTER * solution.residual)
-    if not (may_be_complex and is_complex.any()):
-        return inputs, solution
+    is_complex = ~solution.converged & (residual < thresholds.MUCH_BETTER * solution.residual)
+    if not (state.options.may_be_complex and (is_complex := is_complex & wanted).any()):
+        return state._replace(solution=solution)
     widened = dataclasses.replace(solution, h=solution.h + 0j, x=solution.x + 0j)
     free = dataclasses.replace(free, iterations=torch.zeros_like(free.iterations))  # Counted above.
-    return wide, subset.merge(widened, free, is_complex)
+    solution = subset.merge(widened, free, is_complex)
+    return state._replace(runner=runner._replace(inputs=wide), solution=solution)

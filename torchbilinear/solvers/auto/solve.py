@@ -3,7 +3,7 @@
 import dataclasses
 import itertools
 import os
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -17,16 +17,17 @@ from torchbilinear.linalg.memo import remembering
 from torchbilinear.linalg.module import tensors
 from torchbilinear.linalg.vectors import divide
 from torchbilinear.operators.base import Operator, space_of
-from torchbilinear.operators.probing import runs_user_code
-from torchbilinear.operators.signature import dtype_of, measure
+from torchbilinear.operators.probing import requires_grad, runs_user_code
+from torchbilinear.operators.signature import dtype_of
 from torchbilinear.operators.wrappers.weighted import Weighted, weight_roots
 from torchbilinear.solvers.auto.causes import with_complex_factors
-from torchbilinear.solvers.auto.resuming import Resumable
 from torchbilinear.solvers.auto.retries import RETRIES
+from torchbilinear.solvers.auto.runner import Runner
 from torchbilinear.solvers.auto.stages import solved
-from torchbilinear.solvers.auto.strategy import Strategy
+from torchbilinear.solvers.auto.state import Options
 from torchbilinear.solvers.base import run
 from torchbilinear.solvers.driver.progress import reporting
+from torchbilinear.solvers.driver.resuming import Resumable
 from torchbilinear.solvers.inputs import Init, Inputs, read_inputs, warn_if_underdetermined
 from torchbilinear.solvers.methods.conjugate_gradient import ConjugateGradient
 from torchbilinear.solvers.objective.data_term import LossName, checked_loss
@@ -42,9 +43,6 @@ _MAX_ITER = 4000
 
 UNWARNED = Finding.STRUCTURE | Finding.TOO_NOISY
 """These only explain a status that is no success anyway."""
-
-NOISE_MARGIN = 1.2
-"""A residual up to this multiple of `noise` is explained by it."""
 
 
 @uncompiled
@@ -92,9 +90,13 @@ def solve(
     limit = _MAX_ITER if max_iter is None else checks.count(max_iter, "max_iter", 0)
     tol, loss = None if tol is None else checks.number(tol, "tol"), checked_loss(loss)
     inputs = read_inputs(op, y, init, weights, strict=tol != 0)
-    floor = NOISE_MARGIN * _checked_noise(noise, inputs)
+    options = Options(_checked_noise(noise, inputs), verify, may_be_complex=op.real_x is None)
     if (space := space_of(inputs.op)).is_shared:
-        same = {"noise": floor.tolist(), "verify": verify, "the use of state": state is not None}
+        same = {
+            "noise": options.noise.tolist(),
+            "verify": verify,
+            "the use of state": state is not None,
+        }
         space.processes.require_equal(max_iter=limit, tol=tol, **same)
     known = warn_if_underdetermined(inputs)
     resumable = None if state is None else Resumable(state, inputs, callback)
@@ -107,6 +109,9 @@ def solve(
             if resumable is not None:
                 resumable.note(solution)
             return solution
+        # Implicit gradients hold at the minimum itself.
+        wants_gradients = _wants_gradients(inputs)
+        stops_at_noise = tol is None and not (wants_gradients or space.is_shared)
         # Inference mode makes each operation cheaper, but its tensors must not reach a user's code.
         private = callback is None and not callable(init) and _is_all_ours(inputs.op)
         private = private and not checks.is_transformed()
@@ -115,15 +120,18 @@ def solve(
             remembering(),
             full_precision(inputs.y.device),
         ):
-            strategy = Strategy(inputs, limit, tol, loss, report and _numbered(report))
-            solution, final = solved(strategy, floor, known, op.real_x is None, verify)
+            runner = Runner(inputs, limit, tol, loss, report and _numbered(report), stops_at_noise)
+            ended = solved(runner, options, known)
+            solution, final = ended.solution, ended.final_runner.inputs
     solution = Solution(**{name: field.clone() for name, field in vars(solution).items()})
     if resumable is not None:
         resumable.note(solution)
     for finding, line in described_findings(solution).items():
         if finding not in known | UNWARNED:
             checks.warn(f"{line}.")
-    return _differentiable(inputs, final, solution, loss or "squares")
+    return (
+        _differentiable(inputs, final, solution, loss or "squares") if wants_gradients else solution
+    )
 
 
 def _is_all_ours(op: Operator) -> bool:
@@ -149,21 +157,22 @@ def _numbered(callback: Callback) -> Callable[..., object]:
     return lambda iterate: callback(dataclasses.replace(iterate, iteration=next(count)))
 
 
+def _wants_gradients(inputs: Inputs) -> bool:
+    """Whether y or any tensor of the operator requires a gradient."""
+    op, y = inputs[:2]
+    if not torch.is_grad_enabled():
+        return False
+    if runs_user_code(op):  # Such code may hold tensors where only running it finds them.
+        return y.requires_grad or requires_grad(op, y)
+    return any(tensor.requires_grad for tensor in (y, *tensors(op)))
+
+
 def _differentiable(inputs: Inputs, final: Inputs, solution: Solution, loss: LossName) -> Solution:
-    """The solution with implicit gradients, if anything that it depends on wants them.
+    """The solution with implicit gradients.
 
     It is a minimum for the `final` inputs, which have no graph. Their weights count as constants.
     """
-    if not torch.is_grad_enabled():
-        return solution
     op, y = inputs[:2]
-    # A user's code may hold tensors where only running it finds them.
-    sources: Iterable[Tensor] = tensors(op)
-    if runs_user_code(op):
-        with full_precision(y.device):
-            sources = [measure(op, vars(solution))]
-    if not any(tensor.requires_grad for tensor in (y, *sources)):
-        return solution
     if solution.x.dtype != dtype_of(op, "x", y.dtype):
         inputs = with_complex_factors(inputs) or inputs
     fitted = kept = inputs

@@ -46,7 +46,7 @@ class Subset:
         where = self.wanted if where is None else where
         filled = whole.clone()
         filled[self._chosen] = part
-        return torch.where(spread(where.unsqueeze(-1), whole.ndim - where.ndim), filled, whole)
+        return _where(where, filled, whole)
 
     def merge(
         self,
@@ -82,3 +82,23 @@ class Subset:
 
     def _fields(self, names: tuple[str, ...], whole: Any, part: Any, where: Any = None) -> Any:
         return {name: self.put(getattr(whole, name), getattr(part, name), where) for name in names}
+
+
+def restored(solution: Solution, earlier: Solution, wanted: Tensor) -> Solution:
+    """The solution with an earlier one's result for the wanted samples (...).
+
+    The iterations in between still count, and stay in the history.
+    """
+    fields = {
+        name: _where(wanted, getattr(earlier, name), field)
+        for name, field in vars(solution).items()
+        if name not in ("iterations", "history")
+    }
+    history = solution.history
+    ended = torch.arange(history.shape[-1], device=history.device) >= solution.iterations[..., None]
+    history = torch.where(ended, fields["residual"].unsqueeze(-1), history)
+    return dataclasses.replace(solution, **fields, history=history)
+
+
+def _where(samples: Tensor, chosen: Tensor, other: Tensor) -> Tensor:
+    return torch.where(spread(samples.unsqueeze(-1), other.ndim - samples.ndim), chosen, other)

@@ -31,6 +31,7 @@ from torchbilinear.operators.tangents import tangents
 from torchbilinear.operators.wrappers.weighted import weight_roots
 from torchbilinear.solvers.inputs import Inputs
 from torchbilinear.solvers.objective import Objective, Point
+from torchbilinear.solvers.objective.jacobian import cholesky_near, suits_dense_factorisation
 from torchbilinear.solvers.objective.preconditioning import equilibration, preconditioned
 from torchbilinear.solvers.objective.scaling import ScaledProblem, Terms
 
@@ -49,7 +50,7 @@ _FIRST_READ = 31
 """On a GPU the host first asks after this step whether any sample goes on. Most take fewer."""
 
 
-def least_gain(
+def smallest_singular_value(
     inputs: Inputs, answer: Blocks, threshold: Tensor, steps: int, verdicts: int
 ) -> Tensor:
     """The least ratio (...) found of the relative change of y to that of the lifted matrix.
@@ -61,7 +62,7 @@ def least_gain(
     problem = ScaledProblem(inputs._replace(start=answer), _LEAST_SQUARES)
     objective, point = problem.objective, problem.first_point(None)
     residuals, z, op = objective.residuals, point.z, inputs.op
-    weights, precondition = _preconditioning(objective, point)
+    weights, precondition = _preconditioning(inputs, objective, point)
     space = residuals.space
     count = next((n for n in (_MOST_PLANTS, 2) if n * space.numel(point.residual) <= _CHEAP), 1)
     missed = _MISSED_IF_CHEAP if count == _MOST_PLANTS else _MISSED
@@ -111,10 +112,12 @@ def _least_trace(op: Operator, z: Tensor, count: int, missed: float) -> float:
 
 
 def _preconditioning(
-    objective: Objective, point: Point
+    inputs: Inputs, objective: Objective, point: Point
 ) -> tuple[Tensor | None, Callable[[Tensor], Tensor]]:
     """Weights that even out the rows of the Jacobian, if any are known, and a preconditioner."""
     op, weights = objective.op, None
+    if suits_dense_factorisation(inputs):
+        return None, cholesky_near(objective, point).solve
     if op.traits.well_conditioned:
         weights, root = equilibration(objective, point)
         precondition: Callable[[Tensor], Tensor] = functools.partial(

@@ -1,24 +1,19 @@
-"""What is left of the data after a fit: how large it is, and how its variance varies."""
+"""The variance of the noise in each measurement, estimated from the residual."""
 
 import math
-from typing import NamedTuple
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
 from torchbilinear._tensors import seeded
-from torchbilinear.linalg.vectors import abs2, divide, epsilon, flatten, magnitude, norm, sqrt
-from torchbilinear.operators.signature import measure
-from torchbilinear.operators.wrappers.weighted import weight_roots
-from torchbilinear.solvers.inputs import Inputs, real_counts
-from torchbilinear.solvers.objective.robust import clipped, median, winsorised
-from torchbilinear.solvers.solution import Solution
+from torchbilinear.linalg.vectors import abs2, divide, dot, magnitude, norm, sqrt
+from torchbilinear.solvers import thresholds
+from torchbilinear.solvers.diagnosis.fit import Fit
+from torchbilinear.solvers.objective.robust import median
 
-_OFFSETS = (1, 0.1, 0.01, 0.001)
+_OFFSETS = tuple(10.0**-k for k in range(8))
 """The constant parts of a variance that are tried, relative to the mean of its other part."""
-
-_EVIDENCE = 6
-"""The gain in log-likelihood from which a variance is taken not to be constant."""
 
 _MOST_SAMPLED = 2**14
 """The measurements of each sample from which the form of the variance is chosen."""
@@ -33,68 +28,52 @@ _GROUP = 16
 """The fewest measurements that give a median of their own."""
 
 
-class Fit(NamedTuple):
-    """Data y and their fit q, each (..., M), in units of the usual size of y.
+def variance(fit: Fit, wanted: Tensor, row_norms: Callable[[], Tensor]) -> Tensor:
+    """The noise's variance (..., M) up to a factor for the wanted samples (...), and else 1.
 
-    Attributes:
-        seen: Which entries are measurements.
-        spare: The share (..., 1) of their degrees of freedom that the unknowns leave.
-        shape: That of one sample's y.
+    It is 1 unless the residual has a heavy tail or grows with the fit, or y could be counts.
+    `row_norms()` gives the operator's (..., M), and is called only in that case.
     """
-
-    y: Tensor
-    q: Tensor
-    seen: Tensor
-    spare: Tensor
-    shape: tuple[int, ...]
-
-    @property
-    def r(self) -> Tensor:
-        return self.q - self.y
-
-    def mean(self, values: Tensor) -> Tensor:
-        return divide((values * self.seen).sum(-1, keepdim=True), self.size)
-
-    @property
-    def size(self) -> Tensor:
-        """The number (..., 1) of measurements."""
-        return self.seen.sum(-1, keepdim=True).to(self.spare.dtype)
+    even = torch.ones_like(fit.r.real)
+    could_be_counts = False if fit.y.is_complex() else fit.y.amin(-1) >= 0
+    uneven = wanted & (is_heavy_tailed(fit, fit.r) | _grows_with_the_fit(fit) | could_be_counts)
+    if uneven.any():
+        even[uneven] = _likeliest_variance(fit.select(uneven), row_norms().expand_as(even)[uneven])
+    return even
 
 
-def is_left(solution: Solution) -> Tensor:
-    """Whether each sample (...) has been fitted, and more than rounding is left of it."""
-    residual = solution.residual
-    above = residual.isfinite() & (residual > 100 * epsilon(residual))
-    return above & ~solution.converged & (solution.iterations > 0)
+def is_heavy_tailed(fit: Fit, r: Tensor) -> Tensor:
+    """Whether the residual r (..., M) has a larger kurtosis or peak than normal noise leaves."""
+    energy = abs2(r / magnitude(r))
+    energy = divide(fit.size * energy, energy.sum(-1, keepdim=True))
+    normal = 2 if r.is_complex() else 3
+    kurtosis = divide(dot(energy, energy), normal * fit.size)
+    # The fit takes more from some measurements than from others, so their variances differ.
+    leverage = 1 + thresholds.LEVERAGE * (1 - fit.spare)
+    heavy = kurtosis > leverage * (1 + thresholds.KURTOSIS * fit.size.rsqrt())
+    peak = (2 * fit.size.log() + thresholds.DEVIATIONS**2) / (1 + r.is_complex())
+    return (heavy | (energy.amax(-1, keepdim=True) > leverage * peak)).squeeze(-1)
 
 
-def fit_of(inputs: Inputs, solution: Solution) -> Fit:
-    op, ndim = inputs.op, len(inputs.op.y_shape)
-    y, q = flatten(inputs.y, ndim), flatten(measure(op, vars(solution)), ndim)
-    unit = magnitude(winsorised(y))
-    y, q = (clipped(z / unit, 1e9) for z in (y, q.nan_to_num(0, 0, 0)))
-    seen = (weight_roots(op, y) != 0) & ((y != 0) | (q != 0))
-    real = (1 + y.is_complex()) * seen.sum(-1, keepdim=True).to(unit.dtype)
-    return Fit(y, q, seen, (1 - divide(real_counts(inputs)[1], real)).relu(), op.y_shape)
+def _grows_with_the_fit(fit: Fit) -> Tensor:
+    """Whether |r|² correlates with |q| beyond chance (...): Koenker's (1981) test, one-sided."""
+    energy, size = ((z - fit.mean(z)) * fit.seen for z in (abs2(fit.r), fit.q.abs()))
+    chance = norm(energy) * norm(size) * fit.size.rsqrt()
+    return (dot(energy, size) > thresholds.DEVIATIONS * chance).squeeze(-1)
 
 
-def gross_misfit(fit: Fit) -> Tensor:
-    """The residual (...) relative to y without its gross values."""
-    return divide(norm(fit.r), norm(winsorised(fit.y))).squeeze(-1)
+def _likeliest_variance(fit: Fit, row_norms: Tensor) -> Tensor:
+    """The form (samples, M) of the variance under which the residual is most likely.
 
-
-def variance(fit: Fit, strengths: Tensor) -> Tensor:
-    """The noise's variance (..., M), up to a factor.
-
-    It is 1, or an offset plus |q| as for counts, |q|² as for errors of gain, or the square of the
-    rows' `strengths` (..., M): whichever makes the residual most likely. Counts whose residual has
-    the size that their step implies get Poisson's variance.
+    It is 1, or an offset plus one of: |q| as for counts, |q|² as for errors of gain, and the
+    squared row norms. Counts whose residual has the size that their step implies get Poisson's.
     """
-    quantum, size = _quantum(fit), fit.q.abs()
-    energy, poisson = abs2(fit.r) + quantum**2 / 100, size + quantum
-    dispersion = divide(median(divide(energy, poisson), fit.seen), quantum * fit.spare)
-    counts = (dispersion / _median_energy(fit)).log().abs() < math.log(2)
-    parts = [divide(z, fit.mean(z)) for z in (size, size**2, (strengths**2).expand_as(size))]
+    step, size = _count_step(fit), fit.q.abs()
+    energy, poisson = abs2(fit.r) + step**2 / 100, size + step
+    # Pearson's statistic over its mean for counts. An outlier adds no more than a large error does.
+    pearson = fit.mean(divide(abs2(fit.r), step * poisson).clamp_max(_OUTLYING))
+    dispersion = divide(pearson, fit.spare * fit.mean(divide(size, poisson)))
+    are_counts = dispersion.log().abs() < math.log(2)
     chosen = torch.randperm(size.shape[-1], generator=seeded(0))[:_MOST_SAMPLED].to(size.device)
     seen, energy = fit.seen[..., chosen], energy[..., chosen]
 
@@ -105,21 +84,20 @@ def variance(fit: Fit, strengths: Tensor) -> Tensor:
         spread = form * median(energy / form, seen) / _median_energy(fit) + 1e-30
         return (seen * (-(spread.log() + energy / spread) / 2).maximum(least)).sum(-1, keepdim=True)
 
-    best, most = torch.ones_like(size), likelihood(torch.ones_like(energy)) + _EVIDENCE
-    for part in parts:
-        for offset in _OFFSETS:
-            found = likelihood(part[..., chosen] + offset)
-            best = torch.where(found > most, part + offset, best)
-            most = torch.fmax(found, most)
-    return torch.where(counts, divide(poisson, fit.mean(poisson)), best)
+    best, offsets = torch.ones_like(size), size.new_tensor(_OFFSETS)
+    most = likelihood(torch.ones_like(energy)) + thresholds.DEVIATIONS**2 / 2
+    for part in (divide(z, fit.mean(z)) for z in (size, size**2, row_norms**2)):
+        found, index = likelihood(part[..., chosen] + offsets.view(-1, 1, 1)).max(0)
+        best, most = torch.where(found > most, part + offsets[index], best), torch.fmax(found, most)
+    return torch.where(are_counts, divide(poisson, fit.mean(poisson)), best)
 
 
 def _median_energy(fit: Fit) -> float:
-    """That of normal noise with a variance of 1."""
-    return 0.69 if fit.y.is_complex() else 0.455
+    """The median of |e|² for normal noise e of variance 1: real, or complex as y is."""
+    return math.log(2) if fit.y.is_complex() else 0.455
 
 
-def _quantum(fit: Fit) -> Tensor:
+def _count_step(fit: Fit) -> Tensor:
     """The step (..., 1) of which the small values of y are multiples, as counts are; or 0."""
     size = fit.y.abs().masked_fill(~fit.seen, torch.inf).sort().values
     gaps = size.diff(append=size[..., -1:])
@@ -131,14 +109,14 @@ def _quantum(fit: Fit) -> Tensor:
 
 
 def deviation(fit: Fit, form: Tensor, rounding: float) -> Tensor:
-    """The noise's deviation (..., M), from the median residual and the form of its variance.
+    """The noise's standard deviation (..., M), from the median residual and its variance's form.
 
     `rounding` is the relative error that exact data leave.
     """
     factor = _local_median(abs2(fit.r) / form, form + fit.q.abs() / 1000, fit.seen)
     factor = factor / _median_energy(fit)
-    level = fit.q.abs() + sqrt(fit.mean(abs2(winsorised(fit.y))))
-    return sqrt(divide(factor, fit.spare) * form + _quantum(fit) ** 2 + (rounding * level) ** 2)
+    level = fit.q.abs() + divide(fit.usual_norm, sqrt(fit.size))
+    return sqrt(divide(factor, fit.spare) * form + _count_step(fit) ** 2 + (rounding * level) ** 2)
 
 
 def _local_median(values: Tensor, rank: Tensor, seen: Tensor) -> Tensor:

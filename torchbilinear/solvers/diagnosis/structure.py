@@ -1,26 +1,28 @@
 """Signs that what is left of the data after a fit is not noise."""
 
 import functools
-from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from torchbilinear.linalg.portable import factorise, median_along
 from torchbilinear.linalg.vectors import (
     abs2,
     divide,
     flatten,
-    inner,
-    magnitude,
-    norm,
+    like_vector,
     real_product,
     sqrt,
     unflatten,
+    unit,
 )
-from torchbilinear.solvers.diagnosis.noise import Fit, deviation
+from torchbilinear.solvers import thresholds
+from torchbilinear.solvers.diagnosis.fit import Fit
+from torchbilinear.solvers.diagnosis.noise import deviation
 
-_EXPLAINED = 0.06
-"""Beyond chance, structure explains at least this share of the residual's energy."""
+_RIDGE = 1e-5
+"""Added to the correlation matrix of the curves, which may be dependent, to keep it regular."""
 
 
 def spikes(y: Tensor) -> Tensor:
@@ -32,22 +34,41 @@ def spikes(y: Tensor) -> Tensor:
     return size >= last.amin(-1, keepdim=True)
 
 
-def is_heavy_tailed(fit: Fit) -> Tensor:
-    """Whether the residual (...) is plainly not that of normal noise of one variance."""
-    energy = abs2(fit.r / magnitude(fit.r))
-    kurtosis = divide(fit.mean(energy**2), fit.mean(energy) ** 2)
-    excess = kurtosis / (2 if fit.y.is_complex() else 3) - 1
-    largest = divide(energy.amax(-1, keepdim=True), fit.mean(energy))
-    return ((excess > 4 / sqrt(fit.size)) | (largest > 2 * fit.size.log() + 8)).squeeze(-1)
+class _Slices(NamedTuple):
+    """The slices of y along one of its axes, such as its frames or its sensors."""
+
+    shape: tuple[int, ...]
+    axis: int
+
+    def split(self, values: Tensor) -> Tensor:
+        """(..., M) to (..., slices, entries of a slice)."""
+        ndim = len(self.shape)
+        return unflatten(values, self.shape).movedim(self.axis, -ndim).flatten(1 - ndim)
+
+    def spread(self, each: Tensor) -> Tensor:
+        """One value for each slice (..., slices, 1) to all its entries (..., M)."""
+        ndim = len(self.shape)
+        grid = each.view(*each.shape[:-1], *[1] * (ndim - 1)).movedim(-ndim, self.axis)
+        return flatten(grid.expand(*each.shape[:-2], *self.shape), ndim)
+
+    def mean(self, values: Tensor, seen: Tensor) -> Tensor:
+        """For each entry (..., M), the mean of the values that are seen in its slice."""
+        total, count = (self.split(z).sum(-1, keepdim=True) for z in (values * seen, seen))
+        return self.spread(total / count.clamp_min(1))
+
+
+def _slices_of(fit: Fit, least: int = 1) -> list[_Slices]:
+    """The slices along each axis in which they have at least so many entries; none for a vector."""
+    axes = range(-len(fit.shape), 0) if len(fit.shape) > 1 else ()
+    return [_Slices(fit.shape, a) for a in axes if fit.y.shape[-1] // fit.shape[a] >= least]
 
 
 def empty_frames(fit: Fit) -> Tensor:
     """The measurements (..., M) in slices along one axis that are empty where the fit is not."""
-    found = torch.zeros_like(fit.seen)
-    for length, mean in _slice_means(fit):
-        if length >= 8:
-            measured, fitted = mean(abs2(fit.y)), mean(abs2(fit.q))
-            found = found | ((measured < 0.05 * fitted) & (fitted > 0.02 * fit.mean(abs2(fit.q))))
+    found, power = torch.zeros_like(fit.seen), abs2(fit.q)
+    for slices in _slices_of(fit, 8):
+        measured, fitted = (slices.mean(z, fit.seen) for z in (abs2(fit.y), power))
+        found = found | ((measured < 0.05 * fitted) & (fitted > 0.02 * fit.mean(power)))
     return found & fit.seen
 
 
@@ -56,60 +77,75 @@ def with_bad_slices(fit: Fit, bad: Tensor) -> Tensor:
 
     What is left of a broken sensor would settle its gain, with nothing to check it against.
     """
-    shares = [mean(bad.to(fit.spare.dtype)) for length, mean in _slice_means(fit) if length >= 3]
+    shares = [slices.mean(bad.to(fit.spare.dtype), fit.seen) for slices in _slices_of(fit, 3)]
     return functools.reduce(torch.logical_or, (fit.seen & (z > 0.5) for z in shares), bad)
 
 
-def _slice_means(fit: Fit) -> Iterator[tuple[int, Callable[[Tensor], Tensor]]]:
-    """For each axis, the size of a slice along it, and what averages values (..., M) in each."""
-    axes = range(-len(fit.shape), 0)
+def fitted_up_to_a_gain(fit: Fit, tolerance: Tensor) -> Tensor:
+    """The measurements (..., M) within the tolerance of q, or of q times a gain for their slice.
 
-    def mean(others: list[int], values: Tensor) -> Tensor:
-        grid, seen = unflatten(values * fit.seen, fit.shape), unflatten(fit.seen, fit.shape)
-        total, count = grid.sum(others, keepdim=True), seen.sum(others, keepdim=True)
-        return flatten((total / count.clamp_min(1)).expand_as(grid), len(axes))
-
-    for axis in axes if len(axes) > 1 else ():
-        others = [each for each in axes if each != axis]
-        yield fit.y.shape[-1] // fit.shape[axis], functools.partial(mean, others)
+    A slice takes a gain if that fits more of it. The gain is the median of y/q, in which one large
+    reading has no more say than a small one.
+    """
+    fits, ratios = fit.r.abs() < tolerance, torch.where(fit.seen, fit.y / fit.q, torch.nan)
+    for slices in _slices_of(fit, 3):
+        each = slices.split(ratios)
+        parts = (each.real, each.imag) if each.is_complex() else (each,)
+        gain = like_vector(torch.stack([median_along(z, -1) for z in parts], -1), each)
+        scaled = (slices.spread(gain) * fit.q - fit.y).abs() < tolerance
+        more = slices.mean(scaled.to(tolerance.dtype) - fits.to(tolerance.dtype), fit.seen) > 0
+        fits = torch.where(more, scaled, fits)
+    return fits
 
 
 def is_structured(fit: Fit, form: Tensor) -> Tensor:
-    """Whether the residual (...) has a trend in the fit, or a pattern along an axis."""
-    root = divide(fit.seen.to(form.dtype), sqrt(form))
-    r, size = fit.r * root, fit.q.abs()
-    r, chance = divide(r, norm(r)), divide(1, fit.size)
+    """Whether the residual (...) follows the fit, its own neighbours, or the slices of an axis.
+
+    `form` (..., M) is the noise's variance up to a factor. Each pattern must explain a set share of
+    the residual's energy, beyond what it would explain of noise.
+    """
+    root, size = fit.seen * form.rsqrt(), fit.q.abs()
+    r, share = unit(fit.r * root), thresholds.STRUCTURE_SHARE
     # A background, a gain and two curves: together they follow any smooth response.
-    curves = [torch.ones_like(fit.q), fit.q, divide(fit.q, sqrt(size)), fit.q * size]
-    found = _explained([curve * root for curve in curves], r) > _EXPLAINED + 20 * chance
+    curves = [
+        root.to(r.dtype),
+        weighted := fit.q * root,
+        divide(weighted, sqrt(size)),
+        weighted * size,
+    ]
+    found = _explained([*curves, r]) > share + divide(_chi_square_bound(len(curves)), fit.size)
+    # The fit takes its share of the noise away, and so correlates what it leaves.
+    correlation = (
+        share**0.5 + divide(1 - fit.spare, fit.spare) + thresholds.DEVIATIONS * fit.size.rsqrt()
+    )
     grid, ndim = unflatten(r, fit.shape), len(fit.shape)
     for axis, n in enumerate(fit.shape, -ndim):
         pairs = real_product(grid.narrow(axis, 0, n - 1), grid.narrow(axis, 1, n - 1))
-        # The fit takes its share of the noise away, and so correlates what it leaves.
-        bound = 0.15 + divide(1 - fit.spare, fit.spare) + 4 * sqrt(chance)
-        found = found | (flatten(pairs, ndim).sum(-1, keepdim=True) > bound)
-        if ndim > 1:
-            slices = [
-                unflatten(each, fit.shape).movedim(axis, -ndim).flatten(1 - ndim)
-                for each in (root.to(r.dtype), fit.q * root, r)
-            ]
-            share = _explained(slices[:2], slices[2]).sum(-2)
-            found = found | (share > _EXPLAINED + divide(3 * n + 20, fit.size * fit.spare))
+        found = found | (flatten(pairs, ndim).sum(-1, keepdim=True) > correlation)
+    for slices in _slices_of(fit):  # An offset and a gain for each slice.
+        chance = divide(_chi_square_bound(2 * fit.shape[slices.axis]), fit.size * fit.spare)
+        explained = _explained([slices.split(each) for each in (*curves[:2], r)]).sum(-2)
+        found = found | (explained > share + chance)
     return found.squeeze(-1)
 
 
-def has_wild_tail(fit: Fit, form: Tensor) -> Tensor:
+def is_far_from_normal(fit: Fit, form: Tensor) -> Tensor:
     """Whether the residual (...) has a far heavier tail than this form of its variance explains."""
     energy = abs2(divide(fit.r, deviation(fit, form, 0)))
-    return (fit.mean(energy**2) > 12 * fit.mean(energy).clamp_min(0.5) ** 2).squeeze(-1)
+    usual = fit.mean(energy).clamp_min(0.5)
+    return (fit.mean(energy**2) > thresholds.WILD_KURTOSIS * usual**2).squeeze(-1)
 
 
-def _explained(curves: list[Tensor], r: Tensor) -> Tensor:
-    """The energy (..., 1) of r's part in the span of the curves."""
-    basis: list[Tensor] = []
-    for curve in curves:
-        rest = curve = divide(curve, norm(curve))
-        for unit in basis:
-            rest = rest - inner(unit, rest) * unit
-        basis.append(divide(rest, norm(rest) * (norm(rest) > 1e-3)))
-    return torch.stack([abs2(inner(unit, r)) for unit in basis]).sum(0)
+def _chi_square_bound(degrees: int) -> float:
+    """The quantile of χ² that matches `DEVIATIONS` of a normal, after Wilson and Hilferty (1931)."""
+    variance = 2 / (9 * degrees)
+    return float(degrees * (1 - variance + thresholds.DEVIATIONS * variance**0.5) ** 3)
+
+
+def _explained(vectors: list[Tensor]) -> Tensor:
+    """The energy (..., 1) of the last vector's part in the span of the others, all (..., M)."""
+    curves, r = unit(torch.stack(vectors[:-1], -2)), vectors[-1].unsqueeze(-1)
+    gram = curves.conj() @ curves.mT
+    gram.diagonal(dim1=-2, dim2=-1).add_(_RIDGE)
+    overlaps = curves.conj() @ r
+    return real_product(overlaps, factorise(torch.linalg.solve_ex, gram, overlaps)[0]).sum(-2)

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchbilinear._checks import has_values, is_in_memory
 from torchbilinear.linalg.vectors import epsilon
-from torchbilinear.solvers.driver.stopping import Stopping, stall_tolerance
+from torchbilinear.solvers.driver.stopping import Rate, Stopping, stall_tolerance
 from torchbilinear.solvers.solution import Status
 
 _BLOW_UP = 1e4
@@ -107,7 +107,11 @@ class Monitor:
         self.z, self._best = z, self._where(new <= self._least, z, self._best)
         self._least = self._xp.minimum(self._least, new)
         self._settled_for = self._settled_for + 1 if may_stall else 0
-        self._running = moved & self._goes_on(new, steps)
+        self._running = moved & (new > self._target(steps)) & (self._budget > steps)
+        if self.stopping.plateau and self._settled_for >= (window := max(2, steps // 4)):
+            self._watch_for_plateau(new, self._history[-window - 1], *self.stopping.plateau)
+        if (rate := self.stopping.least_rate) and may_stall and self._settled_for % rate.steps == 0:
+            self._running = self._running & self._is_fast(new, steps, rate)
         if self.stopping.patience is not None:
             self._watch_for_stall(new, self.stopping.patience, may_stall)
         if self.active is not None and self._next_count is None:
@@ -116,18 +120,23 @@ class Monitor:
             self._count_and_forecast(new, steps)
         return None if all_moved else self._tensor(moved)
 
-    def _goes_on(self, residual: Any, steps: int) -> Any:
-        """Which samples are above the target, fast enough, and within their budget."""
-        stopping, rate = self.stopping, self.stopping.least_rate
-        depth = min(max(steps / _QUICK, 1), _DEEPEST) if stopping.thorough else 1
-        going = (residual > stopping.target / depth) & (self._budget > steps)
-        if not (rate and self._settled_for and self._settled_for % rate.steps == 0):
-            return going
+    def _target(self, steps: int) -> float:
+        depth = min(max(steps / _QUICK, 1), _DEEPEST) if self.stopping.thorough else 1
+        return self.stopping.target / depth
+
+    def _is_fast(self, residual: Any, steps: int, rate: Rate) -> Any:
         fast = residual < rate.factor * self._history[-rate.steps - 1]
         if steps < rate.grace:
             fast = fast | (residual > 0.5)
         # Nothing else would go on with a sample that already counts as converged.
-        return going & (fast | (residual <= stopping.tol))
+        return fast | (residual <= self.stopping.tol)
+
+    def _watch_for_plateau(self, residual: Any, before: Any, ceiling: float, change: float) -> None:
+        level = self._running & (before < (1 + change) * residual)
+        if self._on_host and 1 not in level.tobytes():
+            return
+        level = level & (residual < ceiling) & (residual > self.stopping.tol)
+        self._stalled, self._running = self._stalled | level, self._running ^ level
 
     def _watch_for_stall(self, residual: Any, patience: int, may_stall: bool) -> None:
         # A change either way is progress: under a prior or momentum the residual may well rise.

@@ -22,6 +22,17 @@ class Rate(NamedTuple):
     grace: int = 0
 
 
+class Plateau(NamedTuple):
+    """A residual under `ceiling` has levelled off once it falls by less than the share `change`.
+
+    The fall is taken over the last quarter of the run, and over at least two steps. So a run that
+    has been slow must show for longer that it has ended.
+    """
+
+    ceiling: float
+    change: float
+
+
 class Stopping(NamedTuple):
     """When a sample stops.
 
@@ -33,6 +44,7 @@ class Stopping(NamedTuple):
             ill-conditioned problem, whose error is a larger multiple of its residual.
         budget: The most steps for all samples or for each (..., 1).
         least_rate: A slower sample is given up; None for never.
+        plateau: A sample that reaches it counts as stalled at once; None for never.
     """
 
     tol: float
@@ -41,6 +53,7 @@ class Stopping(NamedTuple):
     thorough: bool
     budget: Tensor | float = math.inf
     least_rate: Rate | None = None
+    plateau: Plateau | None = None
 
 
 def stopping_for(inputs: Inputs, tol: float | None, patience: int | None, convex: bool) -> Stopping:

@@ -7,6 +7,7 @@ the device, and all is differentiable.
 import torch
 from torch import Tensor
 
+from torchbilinear.linalg.portable import median_along
 from torchbilinear.linalg.vectors import divide
 
 DEGREES = 2
@@ -19,9 +20,9 @@ _NEWTON_STEPS = 4
 
 
 def median(values: Tensor, seen: Tensor) -> Tensor:
-    """That of the nonnegative values (..., M) which are seen, as (..., 1); 0 if none is."""
-    ordered = (values * seen).sort(descending=True).values
-    return ordered.gather(-1, seen.sum(-1, keepdim=True) // 2)
+    """The lower median of the values (..., M) that are seen, as (..., 1); 0 if none is."""
+    middle = median_along(torch.where(seen, values, torch.nan), -1).unsqueeze(-1)
+    return middle.nan_to_num(0, torch.inf)
 
 
 def clipped(y: Tensor, bound: Tensor | float) -> Tensor:

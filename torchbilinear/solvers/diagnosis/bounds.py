@@ -1,0 +1,60 @@
+"""What the counts of measurements and unknowns imply about a residual.
+
+Throughout, a sample has m real measurements, n real unknowns and d = m − n degrees of freedom, and
+ρ is its relative residual.
+"""
+
+import math
+
+from torchbilinear.linalg.memo import remembered
+from torchbilinear.operators.base import space_of
+from torchbilinear.solvers import thresholds
+from torchbilinear.solvers.diagnosis.repeats import distinct_count
+from torchbilinear.solvers.inputs import Inputs, real_counts
+
+
+def counts(inputs: Inputs) -> tuple[int, int]:
+    """m and n, which are counted once for each operator."""
+    return remembered(inputs.op, (counts, inputs.y.dtype), lambda: real_counts(inputs))
+
+
+def redundancy(inputs: Inputs) -> float:
+    """m/n, the measurements for each unknown."""
+    measurements, unknowns = counts(inputs)
+    return measurements / max(unknowns, 1)
+
+
+def false_minimum_residual(inputs: Inputs, *, probe: bool = True) -> float:
+    """The ρ under which a random model is unlikely to have any minimum but the right one.
+
+    A wrong answer fits the d spare measurements to within ρ with a chance of about ρᵈ, and there
+    are about exp(c·n) distinct wrong answers. So the expected number of false minima under ρ is
+    α = exp(c·n)·ρᵈ, which is solved for ρ. With `probe`, repeated measurements count once.
+    """
+    measurements, unknowns = counts(inputs)
+    if probe and not space_of(inputs.op).is_shared:
+        distinct = int(distinct_count(inputs.op, inputs.y).min())
+        measurements = min(measurements, (1 + inputs.y.is_complex()) * distinct)
+    if measurements <= unknowns:
+        return 0.0
+    exponent = thresholds.FALSE_FIT_EXPONENT
+    if inputs.op.traits.hermitian:
+        exponent = thresholds.FALSE_FIT_EXPONENT_OF_INTENSITIES
+    log_count = exponent * unknowns - math.log(thresholds.FALSE_FIT_CHANCE)
+    return math.exp(-log_count / (measurements - unknowns))
+
+
+def quick_residual(inputs: Inputs, *, probe: bool = True) -> float:
+    """The ρ under which a residual that looks like noise is accepted without a second attempt."""
+    largest = thresholds.SPOILT if inputs.op.traits.well_conditioned else thresholds.QUIET
+    return min(false_minimum_residual(inputs, probe=probe), largest)
+
+
+def insignificant_change(inputs: Inputs) -> float:
+    """The relative decrease of ρ from a step that is small beside the statistical error.
+
+    Noise of variance σ² moves the least-squares fit by σ√n, and leaves the residual σ√d. A step
+    that moves the fit by ε·σ√n lowers ‖r‖² by ε²σ²n, and so ρ by the share ε²n/2d.
+    """
+    measurements, unknowns = counts(inputs)
+    return thresholds.LEFT_TO_GAIN**2 * unknowns / (2 * max(measurements - unknowns, 1))

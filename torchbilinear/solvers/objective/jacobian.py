@@ -1,0 +1,91 @@
+"""The dense Jacobian of a small problem, and a preconditioner that is nearly its exact inverse."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchbilinear.linalg.memo import remembered
+from torchbilinear.linalg.portable import factorise
+from torchbilinear.linalg.vectors import as_real, divide, like_vector, norm, sqrt
+from torchbilinear.operators.base import space_of
+from torchbilinear.operators.signature import dtype_of
+from torchbilinear.solvers import thresholds
+from torchbilinear.solvers.inputs import Inputs
+from torchbilinear.solvers.objective import Objective, Point
+
+_RIDGE = 0.01
+"""λ, relative to the mean diagonal. It bounds the steps along the ambiguity, where JᵀJ is zero."""
+
+_STALE = 0.1
+"""The relative move of the iterate after which a factorisation is computed anew."""
+
+
+def jacobian_shape(inputs: Inputs) -> tuple[int, int]:
+    """The rows and the columns of one sample's Jacobian as a real matrix."""
+    op, dtype = inputs.op, inputs.y.dtype
+    width = 1 + (dtype.is_complex or dtype_of(op, "x", dtype).is_complex)
+    columns = width * sum(map(math.prod, op.unknown_shapes.values()))
+    return (1 + dtype.is_complex) * math.prod(op.y_shape), columns
+
+
+def suits_dense_factorisation(inputs: Inputs) -> bool:
+    """Whether factorising JᵀJ for the whole batch costs less than the iterations that it saves."""
+    rows, columns = jacobian_shape(inputs)
+    entries = inputs.invalid.numel() * max(rows, columns) * columns
+    return entries <= thresholds.DENSE_ENTRIES and not space_of(inputs.op).is_shared
+
+
+def transposed_jacobian(objective: Objective, point: Point) -> Tensor:
+    """Jᵀ (..., n, M) at the point as a real matrix, in which each complex entry counts twice."""
+    residuals, z, parts = objective.residuals, point.z, []
+    for name, size in zip(residuals.layout.names, residuals.layout.sizes, strict=True):
+        eye = torch.eye(size * (1 + z.is_complex()), dtype=z.real.dtype, device=z.device)
+        units = like_vector(eye, z).view(-1, *[1] * (z.ndim - 1), *residuals.layout.shapes[name])
+        shifts = residuals.maps[name].forward(
+            units.real if name in residuals.layout.real else units
+        )
+        parts.append(as_real(residuals.jvp(point, {name: shifts})))
+    return torch.cat(parts).movedim(0, -2)
+
+
+class Cholesky(NamedTuple):
+    """The factorisation S·JᵀJ·S + λI = L·Lᵀ, where the diagonal S evens out the columns of J.
+
+    Attributes:
+        scale: The diagonal (..., n) of S.
+        lower: L (..., n, n).
+        z: The iterate at which J was taken.
+    """
+
+    scale: Tensor
+    lower: Tensor
+    z: Tensor
+
+    def solve(self, gradient: Tensor) -> Tensor:
+        """S·(L·Lᵀ)⁻¹·S·gradient (..., n), which is about the Gauss–Newton step."""
+        b = (self.scale * as_real(gradient)).unsqueeze(-1)
+        b = factorise(torch.linalg.solve_triangular, self.lower, b, upper=False)
+        b = factorise(torch.linalg.solve_triangular, self.lower.mT, b, upper=True)
+        return like_vector(self.scale * b.squeeze(-1), gradient)
+
+
+def cholesky_near(objective: Objective, point: Point) -> Cholesky:
+    """The factorisation at the point, or the operator's last one if that was taken close by."""
+    z, last = point.z, remembered(objective.op, Cholesky, list[Cholesky])
+    if last and last[0].z.numel() == z.numel() and last[0].z.dtype == z.dtype:
+        scale, lower, origin = (
+            each.view(*z.shape[:-1], *each.shape[-k:])
+            for each, k in zip(last[0], (1, 2, 1), strict=True)
+        )
+        if (norm(z - origin) <= _STALE * norm(z)).all():
+            return Cholesky(scale, lower, origin)
+    transposed = transposed_jacobian(objective, point)
+    gram = transposed @ transposed.mT
+    expected = objective.pack(objective.curvature(point)).repeat_interleave(1 + z.is_complex(), -1)
+    excess = divide(gram.diagonal(dim1=-2, dim2=-1), expected).mean(-1, keepdim=True)
+    scale = divide(1, sqrt(excess * expected))
+    gram.mul_(scale.unsqueeze(-1)).mul_(scale.unsqueeze(-2)).diagonal(dim1=-2, dim2=-1).add_(_RIDGE)
+    last[:] = [Cholesky(scale, factorise(torch.linalg.cholesky_ex, gram)[0], z)]
+    return last[0]
