@@ -48,12 +48,13 @@ def test_the_monitor_gives_the_same_in_numpy_and_in_torch(solver, noise, monkeyp
     assert_same(solver(60)(op, y), quick)
 
 
-def test_numpy_and_torch_find_the_same_root():
-    b, c, d = torch.randn(3, 200, 1, dtype=torch.float64)
-    b[0] = c[0] = d[0] = 0
+def test_numpy_and_torch_find_the_same_step():
+    terms = torch.randn(5, 200, 1, dtype=torch.float64)
+    terms[1::3] = terms[1::3].abs()
+    terms[:, 0] = 0
     with torch.inference_mode():
-        root = quartic._largest_root(b, c, d)
-    torch.testing.assert_close(root.clone(), quartic._largest_root(b, c, d))
+        step = quartic.nearest_minimum(*terms)
+    torch.testing.assert_close(step.clone(), quartic.nearest_minimum(*terms))
 
 
 @zoo.double

@@ -8,11 +8,13 @@ from torch import Tensor
 from torchbilinear import _checks as checks
 from torchbilinear._compiling import compilable
 from torchbilinear._tensors import Array, full_precision
-from torchbilinear.linalg.autodiff import transpose
+from torchbilinear.linalg.autodiff import is_plain, pulled_back, transpose
 from torchbilinear.linalg.maps import LinearMap
 from torchbilinear.operators.ambiguity import Ambiguity
 from torchbilinear.operators.base import LiftedAdjoint, Operator
 from torchbilinear.operators.signature import Blocks, dtype_of, measure
+
+_ADJOINTS = ("adjoint_h", "adjoint_x", "lifted_adjoint")
 
 
 class BilinearOperator(Operator):
@@ -85,8 +87,14 @@ class BilinearOperator(Operator):
         return sum(rest, first)
 
     def vjp(self, unknowns: Blocks, r: Tensor, names: Collection[str]) -> Blocks:
+        h, x, kind = unknowns["h"], unknowns["x"], type(self)
+        derived = all(getattr(kind, name) is getattr(BilinearOperator, name) for name in _ADJOINTS)
+        if derived and len(names) == 2 and is_plain(h, x, r):  # One backward pass gives both.
+            batch = r.shape[: r.ndim - len(self.y_shape)]
+            factors = h.expand(*batch, *self.h_shape), x.expand(*batch, *self.x_shape)
+            return dict(zip("hx", pulled_back(self.forward, factors, r), strict=True))
         to_h, to_x = self.lifted_adjoint(r)
-        return {n: to_h(unknowns["x"]) if n == "h" else to_x(unknowns["h"]) for n in names}
+        return {n: to_h(x) if n == "h" else to_x(h) for n in names}
 
 
 class _FixedFactor(LinearMap):

@@ -78,7 +78,7 @@ def select(op: Operator, chosen: Tensor) -> Operator | None:
     """The operator for the chosen samples of a batch; None if its tensors' layout is unknown."""
     if not op.batch_shape:
         return op
-    if any(part.batch_shape for part in _opaque_parts(op)):
+    if any(part.batch_shape for part in opaque_parts(op)):
         return None
     return select_samples(op, chosen)
 
@@ -97,7 +97,7 @@ def check_user_code(op: Operator, dtype: torch.dtype) -> None:
             )
     if runs_user_code(op):
         _warn_if_nonlinear(op, dtype)
-    for part in _opaque_parts(op):
+    for part in opaque_parts(op):
         if (key := ("conjugated", dtype, part.real_h, part.real_x)) not in part._probed:
             part._probed[key] = _conjugated(adapted(part, dtype), dtype)
         for name in part._probed[key]:
@@ -167,5 +167,6 @@ def _may_bypass_forward(op: Operator) -> bool:
     return bool(op._forward_hooks or op._forward_pre_hooks or assigned or not is_ours(op.__call__))
 
 
-def _opaque_parts(op: Operator) -> list[Operator]:
+def opaque_parts(op: Operator) -> list[Operator]:
+    """The operator and its parts, as far as they are known only through their `forward`."""
     return [part for part in parts_of(op) if isinstance(part, Operator) and is_opaque(part)]

@@ -25,12 +25,17 @@ from torchbilinear.operators.wrappers.base import Wrapper
 
 _PROBES = 32
 
+_FEW_PROBES = 4
+
+_UNEVEN_COLUMNS = 2
+"""Equal columns give estimates whose `unevenness` is 1 + 2/`_FEW_PROBES`, or less if complex."""
+
 _UNEVEN, _WEAK = 1.5, 4
 """Rows are levelled from this `unevenness`, or if an eighth of them are so many times weaker."""
 
 
 class Whitened(Wrapper):
-    """A `Wrapper` whose output map weighs the columns so unevenly that each is estimated anew."""
+    """A `Wrapper` that estimates each column's norm by probing, after its output map if any."""
 
     curvature = Operator.curvature
 
@@ -39,19 +44,38 @@ class Whitened(Wrapper):
         return self._through("y", y)
 
     def column_energies(self, like: Tensor) -> Any:
-        def actions(r: Tensor, *unknowns: Tensor) -> list[Tensor]:
-            pairs = zip(self.lifted_adjoint(r), unknowns[::-1], strict=False)
-            return [action(z) / math.sqrt(z.numel()) for action, z in pairs]
-
-        shapes = {"y": self.y_shape} | self.unknown_shapes
-        inputs = [(shape, dtype_of(self, name, like.dtype)) for name, shape in shapes.items()]
-        totals, found = probed_energies(actions, inputs, like.device, _PROBES), []
+        totals = remembered(
+            self, (Whitened, like.dtype), lambda: _column_totals(self, like, _PROBES)
+        )
+        found = []
         for (name, known), total in zip(energies_of(self.core, like).items(), totals, strict=True):
-            ndim = len(shapes[name])
+            ndim = len(self.unknown_shapes[name])
             root = spread(sqrt(flatten(total, ndim).mean(-1, keepdim=True)), ndim)
-            # Where the core's columns are all alike, their mean is the better estimate.
-            found.append(root if flatten(known, ndim).shape[-1] == 1 else divide(total, root))
+            # Where the core's columns are known to be alike, their mean is the better estimate.
+            alike = flatten(known, ndim).shape[-1] == 1 and self._map("y") is not None
+            found.append(root if alike else divide(total, root))
         return one_or_both(found)
+
+
+def _column_totals(op: Operator, like: Tensor, probes: int) -> list[Tensor]:
+    """Each unknown's estimated diagonal of JᴴJ, on average over other factors of norm 1."""
+
+    def actions(r: Tensor, *unknowns: Tensor) -> list[Tensor]:
+        pairs = zip(op.lifted_adjoint(r), unknowns[::-1], strict=False)
+        return [action(z) / math.sqrt(z.numel()) for action, z in pairs]
+
+    shapes = {"y": op.y_shape} | op.unknown_shapes
+    inputs = [(shape, dtype_of(op, name, like.dtype)) for name, shape in shapes.items()]
+    return probed_energies(actions, inputs, like.device, probes)
+
+
+def with_probed_columns(op: Operator, like: Tensor) -> Operator:
+    """The operator with an estimate of each column's norm, if a few probes show those to differ."""
+    if op.traits.degree > 2:
+        return op
+    totals = zip(_column_totals(op, like, _FEW_PROBES), op.unknown_shapes.values(), strict=True)
+    uneven = (unevenness(flatten(total, len(shape))) > _UNEVEN_COLUMNS for total, shape in totals)
+    return Whitened(op) if any(each.any() for each in uneven) else op
 
 
 def row_norms(op: Operator, like: Tensor) -> Tensor:

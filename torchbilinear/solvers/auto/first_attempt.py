@@ -91,7 +91,7 @@ def _swept(runner: Runner) -> Solution:
     if all_converged(solution):
         return solution
     wanted = runner.is_open(solution)
-    far = wanted & (solution.status != Status.STALLED) & ~(solution.residual < thresholds.NEAR)
+    far = wanted & ~(solution.residual < thresholds.NEAR)
     finishing = (solution.status == Status.STALLED) | suits_dense_factorisation(runner.inputs)
     solution = runner.descended(solution, wanted & ~far & finishing)
     solution = runner.continued(solution, wanted & ~far & ~finishing, _secant_attempt)

@@ -6,7 +6,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchbilinear.linalg.vectors import flatten
+from torchbilinear.linalg.vectors import flatten, relative
+from torchbilinear.operators.signature import measure
 from torchbilinear.solvers import thresholds
 from torchbilinear.solvers.auto.first_attempt import first_attempt, unevenness_of_data
 from torchbilinear.solvers.auto.retrying import retried, retry
@@ -51,7 +52,9 @@ def drop_remaining_outliers(state: SolveState) -> SolveState:
         solution = without_outliers(state.runner, solution).descended(solution, spoilt)
         return state._replace(solution=solution)
     before = state.solution.outliers
-    state = _screened(state, _misfit_from_outliers(state) > 0, _robust_descent, warm=True)
+    state = _screened(
+        state, _misfit_from_outliers(state) > 0, _bounded_influence_descent, warm=True
+    )
     if not torch.equal(before, state.solution.outliers):
         state = retry(state)
     return state._replace(solution=readmitted(state.runner, state.solution))
@@ -87,6 +90,17 @@ def _fit_without_spikes(runner: Runner) -> Solution:
 
 def _robust_descent(runner: Runner) -> Solution:
     return runner._replace(loss="robust").attempt()
+
+
+def _bounded_influence_descent(runner: Runner) -> Solution:
+    """A robust descent from the runner's start that weighs large values down (Mallows, 1975).
+
+    Otherwise one large reading could settle an unknown against several small ones.
+    """
+    op, start = runner.inputs.op, runner.inputs.start
+    assert isinstance(start, dict)
+    size = flatten(measure(op, start), len(op.y_shape)).abs()
+    return _robust_descent(runner.weighted(1 / (relative(size) + 0.5)))
 
 
 def _robust_search(runner: Runner) -> Solution:

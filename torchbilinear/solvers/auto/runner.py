@@ -17,6 +17,7 @@ from torchbilinear.solvers.inputs import Inputs
 from torchbilinear.solvers.methods.conjugate_gradient import ConjugateGradient
 from torchbilinear.solvers.methods.continuation import Continuation
 from torchbilinear.solvers.methods.dense_cg import DenseConjugateGradient
+from torchbilinear.solvers.methods.kaczmarz import Kaczmarz
 from torchbilinear.solvers.methods.levenberg_marquardt import LevenbergMarquardt, samples_at_once
 from torchbilinear.solvers.objective.data_term import LossName
 from torchbilinear.solvers.objective.jacobian import suits_dense_factorisation
@@ -52,7 +53,9 @@ class Runner(NamedTuple):
         The solver is conjugate gradients by default. It gives way to the descent once it is slower
         than `rate`. A sample on which the descent is slow too ends with the status `MAX_ITER`.
         """
-        solver = solver or self.descent()
+        if solver is None:
+            is_final = _loss_of(self, self.loss) == self.final_loss
+            solver = self._finisher() if is_final else self.descent()
         solution = self.run(solver, rate or self._descent_rate())
         if all_converged(solution):
             return solution
@@ -171,9 +174,15 @@ class Runner(NamedTuple):
         """When the solver has come as close to a noisy optimum as is worth its while."""
         if not (self.stops_at_noise and self.final_loss == "squares"):
             return None
-        final = _ends_as_descent(self, solver, "squares")
-        change = bounds.insignificant_change(self.inputs) if final else thresholds.LEVELLED_OFF
-        return Plateau(bounds.quick_residual(self.inputs, probe=False), change)
+        ceiling = bounds.quick_residual(self.inputs, probe=False)
+        if isinstance(solver, Kaczmarz):  # Sweeps level off at about twice the noise.
+            ceiling = thresholds.NEAR
+        if not _ends_as_descent(self, solver, "squares"):  # The final descent is still to come.
+            return Plateau(ceiling, thresholds.LEVELLED_OFF, steps=2, share=0)
+        change = bounds.insignificant_change(
+            self.inputs, uniform=solver is _DENSE or self.inputs.op.traits.well_conditioned
+        )
+        return Plateau(ceiling, change, steps=1 if solver is _DENSE else 2, share=0.25)
 
     def _is_on_plateau(self, solution: Solution) -> Tensor:
         small = solution.residual < bounds.quick_residual(self.inputs, probe=False)

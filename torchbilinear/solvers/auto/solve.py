@@ -1,9 +1,11 @@
 """`solve`: the call that needs no settings."""
 
+import contextlib
 import dataclasses
 import itertools
 import os
 from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -21,6 +23,7 @@ from torchbilinear.operators.probing import requires_grad, runs_user_code
 from torchbilinear.operators.signature import dtype_of
 from torchbilinear.operators.wrappers.weighted import Weighted, weight_roots
 from torchbilinear.solvers.auto.causes import with_complex_factors
+from torchbilinear.solvers.auto.probing import with_probed_operator
 from torchbilinear.solvers.auto.retries import RETRIES
 from torchbilinear.solvers.auto.runner import Runner
 from torchbilinear.solvers.auto.stages import solved
@@ -112,17 +115,12 @@ def solve(
         # Implicit gradients hold at the minimum itself.
         wants_gradients = _wants_gradients(inputs)
         stops_at_noise = tol is None and not (wants_gradients or space.is_shared)
-        # Inference mode makes each operation cheaper, but its tensors must not reach a user's code.
-        private = callback is None and not callable(init) and _is_all_ours(inputs.op)
-        private = private and not checks.is_transformed()
-        with (
-            torch.inference_mode() if private else torch.no_grad(),
-            remembering(),
-            full_precision(inputs.y.device),
-        ):
-            runner = Runner(inputs, limit, tol, loss, report and _numbered(report), stops_at_noise)
-            ended = solved(runner, options, known)
-            solution, final = ended.solution, ended.final_runner.inputs
+        with torch.no_grad(), remembering(), full_precision(inputs.y.device):
+            probed = with_probed_operator(inputs)
+            runner = Runner(probed, limit, tol, loss, report and _numbered(report), stops_at_noise)
+            with _cheapest_mode(probed, has_callback=callback is not None):
+                ended = solved(runner, options, known)
+                solution, final = ended.solution, ended.final_runner.inputs
     solution = Solution(**{name: field.clone() for name, field in vars(solution).items()})
     if resumable is not None:
         resumable.note(solution)
@@ -134,9 +132,16 @@ def solve(
     )
 
 
-def _is_all_ours(op: Operator) -> bool:
-    entries = (registry.find(op)[1] for registry in (STARTS, RETRIES))
-    return not runs_user_code(op) and all(is_ours(entry) for entry in entries if entry)
+def _cheapest_mode(inputs: Inputs, *, has_callback: bool) -> contextlib.AbstractContextManager[Any]:
+    """Inference mode, which makes each operation cheaper, unless a user's code would get its tensors.
+
+    Such code might keep one, and autograd would later refuse it.
+    """
+    entries = (registry.find(inputs.op)[1] for registry in (STARTS, RETRIES))
+    foreign = runs_user_code(inputs.op) or not all(is_ours(entry) for entry in entries if entry)
+    if foreign or has_callback or callable(inputs.start) or checks.is_transformed():
+        return contextlib.nullcontext()
+    return torch.inference_mode()
 
 
 def _checked_noise(noise: float | Array, inputs: Inputs) -> Tensor:

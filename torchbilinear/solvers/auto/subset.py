@@ -13,16 +13,17 @@ from torchbilinear.solvers.solution import Callback, Iterate, Solution
 
 
 class Subset:
-    """The `wanted` samples (...) of a batch, as a batch of their own with one dimension.
+    """The `wanted` samples (...) of a batch, as a batch of their own.
 
-    If the operator cannot be cut, all samples come along, and the others get no budget.
+    If all are wanted, that is the batch itself. If the operator cannot be cut, all samples come
+    along too, and the others get no budget.
     """
 
     def __init__(self, inputs: Inputs, wanted: Tensor) -> None:
-        cut = inputs._replace(start=None).select(wanted)
-        self.wanted, self._chosen = wanted, wanted.new_ones(()) if cut is None else wanted
-        self.inputs = cut or inputs._replace(y=inputs.y[None], invalid=inputs.invalid[None])
-        self._whole = inputs
+        self._is_all = bool(wanted.all())
+        cut = None if self._is_all else inputs._replace(start=None).select(wanted)
+        self.wanted, self._is_cut, self._whole = wanted, cut is not None, inputs
+        self.inputs = cut or inputs._replace(start=None)
 
     @property
     def start(self) -> Any:
@@ -33,7 +34,7 @@ class Subset:
         return {name: self.take(z) for name, z in completed(op, y, start).items()}
 
     def take(self, whole: Tensor) -> Tensor:
-        return whole[self._chosen]
+        return whole[self.wanted] if self._is_cut else whole
 
     def part(self, solution: Solution) -> Solution:
         return Solution(**{name: self.take(field) for name, field in vars(solution).items()})
@@ -43,10 +44,11 @@ class Subset:
 
     def put(self, whole: Tensor, part: Tensor, where: Tensor | None = None) -> Tensor:
         """`whole` with the wanted samples, or those `where` it says, taken from `part`."""
-        where = self.wanted if where is None else where
-        filled = whole.clone()
-        filled[self._chosen] = part
-        return _where(where, filled, whole)
+        if self._is_cut:
+            part = whole.index_put((self.wanted,), part.to(whole.dtype))
+        if where is None and self._is_all:
+            return part
+        return _where(self.wanted if where is None else where, part, whole)
 
     def merge(
         self,

@@ -50,11 +50,14 @@ def quick_residual(inputs: Inputs, *, probe: bool = True) -> float:
     return min(false_minimum_residual(inputs, probe=probe), largest)
 
 
-def insignificant_change(inputs: Inputs) -> float:
+def insignificant_change(inputs: Inputs, *, uniform: bool) -> float:
     """The relative decrease of ρ from a step that is small beside the statistical error.
 
-    Noise of variance σ² moves the least-squares fit by σ√n, and leaves the residual σ√d. A step
-    that moves the fit by ε·σ√n lowers ‖r‖² by ε²σ²n, and so ρ by the share ε²n/2d.
+    Noise of variance σ² moves the fit by σ along each of n directions, and leaves the residual σ√d.
+    A step of ε·σ along k of them lowers ‖r‖² by ε²σ²k, and so ρ by the share ε²k/2d. If convergence
+    is `uniform` over the directions, k is n. Otherwise the slowest direction may also hold most of
+    the error, and k is 1.
     """
     measurements, unknowns = counts(inputs)
-    return thresholds.LEFT_TO_GAIN**2 * unknowns / (2 * max(measurements - unknowns, 1))
+    directions = unknowns if uniform else 1
+    return thresholds.LEFT_TO_GAIN**2 * directions / (2 * max(measurements - unknowns, 1))

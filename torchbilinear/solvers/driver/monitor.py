@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchbilinear._checks import has_values, is_in_memory
 from torchbilinear.linalg.vectors import epsilon
-from torchbilinear.solvers.driver.stopping import Rate, Stopping, stall_tolerance
+from torchbilinear.solvers.driver.stopping import Plateau, Rate, Stopping, stall_tolerance
 from torchbilinear.solvers.solution import Status
 
 _BLOW_UP = 1e4
@@ -108,8 +108,8 @@ class Monitor:
         self._least = self._xp.minimum(self._least, new)
         self._settled_for = self._settled_for + 1 if may_stall else 0
         self._running = moved & (new > self._target(steps)) & (self._budget > steps)
-        if self.stopping.plateau and self._settled_for >= (window := max(2, steps // 4)):
-            self._watch_for_plateau(new, self._history[-window - 1], *self.stopping.plateau)
+        if self.stopping.plateau:
+            self._watch_for_plateau(new, steps, self.stopping.plateau)
         if (rate := self.stopping.least_rate) and may_stall and self._settled_for % rate.steps == 0:
             self._running = self._running & self._is_fast(new, steps, rate)
         if self.stopping.patience is not None:
@@ -131,11 +131,13 @@ class Monitor:
         # Nothing else would go on with a sample that already counts as converged.
         return fast | (residual <= self.stopping.tol)
 
-    def _watch_for_plateau(self, residual: Any, before: Any, ceiling: float, change: float) -> None:
-        level = self._running & (before < (1 + change) * residual)
+    def _watch_for_plateau(self, residual: Any, steps: int, plateau: Plateau) -> None:
+        if self._settled_for < (window := max(plateau.steps, int(plateau.share * steps))):
+            return
+        level = self._running & (self._history[-window - 1] < (1 + plateau.change) * residual)
         if self._on_host and 1 not in level.tobytes():
             return
-        level = level & (residual < ceiling) & (residual > self.stopping.tol)
+        level = level & (residual < plateau.ceiling) & (residual > self.stopping.tol)
         self._stalled, self._running = self._stalled | level, self._running ^ level
 
     def _watch_for_stall(self, residual: Any, patience: int, may_stall: bool) -> None:

@@ -20,7 +20,7 @@ class DenseConjugateGradient(Solver):
 
     def update(self, objective: Objective, state: State, k: int) -> State:
         point, (memory, factor) = state
-        if k % _STEPS_PER_FACTORISATION == 0:
+        if k in (2, 5) or k % _STEPS_PER_FACTORISATION == 0:
             factor = cholesky_near(objective, point)
         gradient = objective.gradient(point)
         direction, *_ = memory = conjugate(gradient, factor.solve(gradient), memory)

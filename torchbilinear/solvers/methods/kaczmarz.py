@@ -56,7 +56,10 @@ class Kaczmarz(Solver):
         super().__init__(max_iter, init=_Start())
 
     def update(self, objective: Objective, state: State, k: int) -> State:
-        sweep, z = remembered(objective, Sweep, lambda: _sweep_for(objective)), state.point.z
+        sweep, z = (
+            remembered(objective, Sweep, lambda: sweep_for(objective.op, objective.y)),
+            state.point.z,
+        )
         new, size = sweep(z.to(sweep.data.y.dtype))
         # The loop takes only the norm of a residual, so that stands for it.
         return State(Point(new if z.is_complex() else new.real, {}, size))
@@ -112,8 +115,8 @@ def _inverse_mean_squares(op: Operator, y: Tensor) -> Blocks:
     return scales
 
 
-def _sweep_for(objective: Objective) -> Sweep:
-    op, y = objective.op, objective.y
+def sweep_for(op: Operator, y: Tensor) -> Sweep:
+    """The sweep towards op(h, x) = y, for y (..., M) of inputs that `suits_sweeps`."""
     rows = _rows(op, unflatten(y, op.y_shape))
     assert rows is not None
     dtypes = {name: dtype_of(op, name, y.dtype) for name in op.unknown_shapes}

@@ -6,6 +6,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchbilinear.linalg.maps import LinearMap
+from torchbilinear.linalg.matrices import Matrix
 from torchbilinear.linalg.memo import remembered
 from torchbilinear.linalg.portable import factorise
 from torchbilinear.linalg.vectors import as_real, divide, like_vector, norm, sqrt
@@ -39,15 +41,21 @@ def suits_dense_factorisation(inputs: Inputs) -> bool:
 
 def transposed_jacobian(objective: Objective, point: Point) -> Tensor:
     """Jᵀ (..., n, M) at the point as a real matrix, in which each complex entry counts twice."""
-    residuals, z, parts = objective.residuals, point.z, []
-    for name, size in zip(residuals.layout.names, residuals.layout.sizes, strict=True):
-        eye = torch.eye(size * (1 + z.is_complex()), dtype=z.real.dtype, device=z.device)
-        units = like_vector(eye, z).view(-1, *[1] * (z.ndim - 1), *residuals.layout.shapes[name])
-        shifts = residuals.maps[name].forward(
-            units.real if name in residuals.layout.real else units
-        )
+    residuals, parts = objective.residuals, []
+    for name in residuals.layout.names:
+        shifts = _columns(residuals.maps[name], point.z, name in residuals.layout.real)
         parts.append(as_real(residuals.jvp(point, {name: shifts})))
     return torch.cat(parts).movedim(0, -2)
+
+
+def _columns(linear: LinearMap, z: Tensor, real: bool) -> Tensor:
+    """The map's images (n, ..., *out_shape) of the real unit vectors, for the batch of z (..., n)."""
+    ones = (1,) * (z.ndim - 1)
+    if type(linear) is Matrix and not (linear.batch_shape or z.is_complex()):
+        return linear.matrix.movedim(-1, 0).unflatten(0, (-1, *ones))
+    size = math.prod(linear.in_shape) * (1 + z.is_complex())
+    units = like_vector(torch.eye(size, dtype=z.real.dtype, device=z.device), z)
+    return linear.forward((units.real if real else units).view(size, *ones, *linear.in_shape))
 
 
 class Cholesky(NamedTuple):
@@ -65,22 +73,20 @@ class Cholesky(NamedTuple):
 
     def solve(self, gradient: Tensor) -> Tensor:
         """S·(L·Lᵀ)⁻¹·S·gradient (..., n), which is about the Gauss–Newton step."""
-        b = (self.scale * as_real(gradient)).unsqueeze(-1)
-        b = factorise(torch.linalg.solve_triangular, self.lower, b, upper=False)
-        b = factorise(torch.linalg.solve_triangular, self.lower.mT, b, upper=True)
-        return like_vector(self.scale * b.squeeze(-1), gradient)
+        b = self.scale * as_real(gradient)
+        columns = b.reshape(-1, *self.scale.shape).movedim(0, -1)
+        columns = factorise(torch.linalg.solve_triangular, self.lower, columns, upper=False)
+        columns = factorise(torch.linalg.solve_triangular, self.lower.mT, columns, upper=True)
+        return like_vector(
+            (self.scale * columns.movedim(-1, 0)).reshape(b.shape).contiguous(), gradient
+        )
 
 
 def cholesky_near(objective: Objective, point: Point) -> Cholesky:
     """The factorisation at the point, or the operator's last one if that was taken close by."""
-    z, last = point.z, remembered(objective.op, Cholesky, list[Cholesky])
-    if last and last[0].z.numel() == z.numel() and last[0].z.dtype == z.dtype:
-        scale, lower, origin = (
-            each.view(*z.shape[:-1], *each.shape[-k:])
-            for each, k in zip(last[0], (1, 2, 1), strict=True)
-        )
-        if (norm(z - origin) <= _STALE * norm(z)).all():
-            return Cholesky(scale, lower, origin)
+    z, last = point.z, remembered(objective.op, (Cholesky, point.z.dtype), list[Cholesky])
+    if last and last[0].z.shape == z.shape and (norm(z - last[0].z) <= _STALE * norm(z)).all():
+        return last[0]
     transposed = transposed_jacobian(objective, point)
     gram = transposed @ transposed.mT
     expected = objective.pack(objective.curvature(point)).repeat_interleave(1 + z.is_complex(), -1)

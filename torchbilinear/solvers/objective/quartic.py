@@ -19,9 +19,10 @@ def nearest_minimum(newton: Tensor, a: Tensor, rv: Tensor, uv: Tensor, vv: Tenso
     σ³ − bσ² − cσ − d = 0. Unlike the cubic in t, this one stays well scaled as v vanishes: its
     largest root, the one wanted, tends to 1.
     """
-    scale = divide(1, a)
-    b, c, d = 1 + 2 * rv * scale, 3 * uv * scale * newton, 2 * vv * scale * newton * newton
-    root = _largest_root(b.detach(), c.detach(), d.detach())
+    if torch.is_inference_mode_enabled() and is_in_memory(a):
+        return torch.from_numpy(_in_numpy(*(z.numpy() for z in (newton, a, rv, uv, vv))))
+    b, c, d = _cubic(newton, divide(1, a), rv, uv, vv)
+    root = _largest_root(torch, b.detach(), c.detach(), d.detach())
     if is_differentiated(b) or is_differentiated(c):
         # Newton steps from the root carry its derivatives, and avoid the formula's singularities.
         for _ in range(2):
@@ -29,16 +30,23 @@ def nearest_minimum(newton: Tensor, a: Tensor, rv: Tensor, uv: Tensor, vv: Tenso
     return divide(newton, root)
 
 
-def _largest_root(b: Tensor, c: Tensor, d: Tensor) -> Tensor:
-    """The largest real root of σ³ − bσ² − cσ − d."""
-    if not (torch.is_inference_mode_enabled() and is_in_memory(b)):
-        return _cardano(torch, b, c, d)
-    with np.errstate(all="ignore"):  # On so few numbers NumPy is several times faster.
-        return torch.from_numpy(_cardano(np, b.numpy(), c.numpy(), d.numpy()))
+@np.errstate(all="ignore")
+def _in_numpy(newton: Any, a: Any, rv: Any, uv: Any, vv: Any) -> Any:
+    """`nearest_minimum` without derivatives. On so few numbers NumPy is several times faster."""
+    scale = np.where(a <= 0, 0, 1 / a)
+    root = _largest_root(np, *_cubic(newton, scale, rv, uv, vv))
+    return np.where(root <= 0, 0, newton / root)
 
 
-def _cardano(xp: ModuleType, b: Any, c: Any, d: Any) -> Any:
-    """That root by Viète's and Cardano's formulas, in the array library `xp`."""
+def _cubic(newton: Any, scale: Any, rv: Any, uv: Any, vv: Any) -> tuple[Any, Any, Any]:
+    return 1 + 2 * rv * scale, 3 * uv * scale * newton, 2 * vv * scale * newton * newton
+
+
+def _largest_root(xp: ModuleType, b: Any, c: Any, d: Any) -> Any:
+    """The largest real root of σ³ − bσ² − cσ − d by Viète's and Cardano's formulas.
+
+    `xp` is the array library of the coefficients.
+    """
     third = b / 3
     q = third * third + c / 3
     r = (third * third + c / 2) * third + d / 2
