@@ -32,7 +32,7 @@ def test_mri_writes_each_format(kspace, result, capsys):
     assert tb.io.load("maps.cfl").equal(result.coil_maps.movedim(0, -1).unsqueeze(2))
     out, err = capsys.readouterr()
     assert "32x24 image from 4 coils" in out
-    assert "residual" in err
+    assert "step" not in err  # The progress bar stays out of a log.
     assert main(["mri", "k.npy", "-o", "x.png", "--maps", "maps.png", "-q"]) == 0
     assert capsys.readouterr() == ("", "")
     with Image.open("x.png") as image, Image.open("maps.png") as maps:

@@ -177,7 +177,7 @@ def test_the_summary_the_plot_the_log_and_a_trained_solver(tmp_path, capsys):
     out, err = capsys.readouterr()
     assert "h (5,) and x (4,), real" in out
     assert "after 12 iterations" in out
-    assert "residual" in err
+    assert not err  # The progress bar stays out of a log.
     assert list((tmp_path / "logs").glob("events.*"))
     with Image.open("out_plot.png") as picture:
         assert np.asarray(picture).std() > 10

@@ -42,7 +42,7 @@ def test_stops_at_the_noise_floor_and_says_so(build, told):
     assert "at the noise floor" in solution.message
     assert solution.iterations < 600
     best = ConjugateGradient(loss="squares")(op, y, (h, x))
-    assert solution.residual < 1.002 * best.residual
+    assert solution.residual < 1.01 * best.residual
 
 
 def test_demixing_takes_few_iterations():

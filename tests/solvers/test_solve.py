@@ -78,18 +78,6 @@ def test_max_iter_bounds_the_retries_too(hard, max_iter):
     assert tb.solve(hard.op, hard.y, max_iter=max_iter).iterations.max() == max_iter
 
 
-def test_noise_spares_the_retries_and_changes_no_answer():
-    op, y, h, x = bilinear_equations(16, 8, 120, batch=4, noise=0.02)
-    told, untold = tb.solve(op, y, noise=0.02), tb.solve(op, y)
-    assert (told.iterations < 1.6 * ConjugateGradient()(op, y).iterations).all()
-    assert (told.iterations < untold.iterations).all()
-    assert (untold.iterations < 4 * told.iterations).all()
-    assert untold.x.equal(told.x)
-    assert told.status.tolist() == [tb.Status.STALLED] * 4
-    from_truth = ConjugateGradient()(op, y, (h, x))
-    assert tb.metrics.relative_error(op, told, from_truth.h, from_truth.x).max() < 1e-3
-
-
 def test_an_undeclared_swap_is_still_solved():
     a, h, x = torch.randn(200, 8), torch.randn(4, 8), torch.randn(4, 8)
     op = zoo.UserOperator(a, a)

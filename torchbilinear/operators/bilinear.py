@@ -89,10 +89,11 @@ class BilinearOperator(Operator):
     def vjp(self, unknowns: Blocks, r: Tensor, names: Collection[str]) -> Blocks:
         h, x, kind = unknowns["h"], unknowns["x"], type(self)
         derived = all(getattr(kind, name) is getattr(BilinearOperator, name) for name in _ADJOINTS)
-        if derived and len(names) == 2 and is_plain(h, x, r):  # One backward pass gives both.
-            batch = r.shape[: r.ndim - len(self.y_shape)]
-            factors = h.expand(*batch, *self.h_shape), x.expand(*batch, *self.x_shape)
-            return dict(zip("hx", pulled_back(self.forward, factors, r), strict=True))
+        if derived and len(names) == 2 and is_plain(h, x, r):
+            shapes = (h, self.h_shape), (x, self.x_shape), (r, self.y_shape)
+            # Without broadcasting, one backward pass gives both adjoints.
+            if len({z.shape[: z.ndim - len(shape)] for z, shape in shapes}) == 1:
+                return dict(zip("hx", pulled_back(self.forward, (h, x), r), strict=True))
         to_h, to_x = self.lifted_adjoint(r)
         return {n: to_h(x) if n == "h" else to_x(h) for n in names}
 

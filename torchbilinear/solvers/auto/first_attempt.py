@@ -15,9 +15,9 @@ from torchbilinear.operators.wrappers.whitened import unevenness
 from torchbilinear.solvers import thresholds
 from torchbilinear.solvers.auto.retries import own_retries
 from torchbilinear.solvers.auto.runner import UNLIMITED, Runner, all_converged
-from torchbilinear.solvers.auto.subset import Subset
 from torchbilinear.solvers.base import Solver
 from torchbilinear.solvers.driver.stopping import Rate
+from torchbilinear.solvers.driver.subset import Subset
 from torchbilinear.solvers.inputs import Inputs
 from torchbilinear.solvers.methods.kaczmarz import ExactResiduals, Kaczmarz, suits_sweeps
 from torchbilinear.solvers.methods.secant_cg import SecantConjugateGradient

@@ -5,21 +5,24 @@ import dataclasses
 import torch
 from torch import Tensor
 
+from torchbilinear.operators import Operator
 from torchbilinear.operators.wrappers.whitened import row_norms
 from torchbilinear.solvers import thresholds
 from torchbilinear.solvers.auto.causes import causes
+from torchbilinear.solvers.auto.retries import own_retries
 from torchbilinear.solvers.auto.retrying import is_credible, is_explained
 from torchbilinear.solvers.auto.state import SolveState
-from torchbilinear.solvers.auto.subset import Subset, restored
+from torchbilinear.solvers.auto.uniqueness import is_ill_conditioned
 from torchbilinear.solvers.diagnosis import bounds, noise, structure
 from torchbilinear.solvers.diagnosis.fit import (
     Fit,
     fit_of,
     has_residual,
     is_too_noisy,
-    misfit_of_usual_values,
-    weighted_misfit,
+    misfit_of_random_part,
 )
+from torchbilinear.solvers.driver.subset import Subset, restored
+from torchbilinear.solvers.inputs import Inputs
 from torchbilinear.solvers.solution import Finding, Status, with_findings
 
 
@@ -29,29 +32,53 @@ def accept_plain_noise(state: SolveState) -> SolveState:
     The others that stopped at the statistical error are taken on to their minimum.
     """
     runner, solution = state.runner, state.solution
-    largest = bounds.quick_residual(runner.inputs, probe=False)
-    small = state.in_doubt & (solution.status == Status.STALLED) & (solution.residual < largest)
+    small = solution.residual < bounds.quick_residual(runner.inputs, probe=False)
+    small = small & (solution.status == Status.STALLED)
     if not (state.is_whole and runner.loss != "robust" and small.any()):
         return state
-    wanted = small & has_residual(solution) & is_credible(runner, solution, state.options.noise)
-    trial, fit, form = _reweighted(state, wanted)
-    accepted = wanted & (trial.solution.status == Status.STALLED)
-    accepted = accepted & (weighted_misfit(fit, form) < bounds.quick_residual(runner.inputs))
-    accepted = accepted & (misfit_of_usual_values(fit) < thresholds.SPOILT)
-    accepted = (
-        accepted
-        & ~noise.is_heavy_tailed(fit, fit.r * form.rsqrt())
-        & ~structure.is_structured(fit, form)
+    stated = state.options.noise
+    wanted = (
+        small & solution.unique & has_residual(solution) & is_credible(runner, solution, stated)
     )
-    accepted = accepted & ~is_too_noisy(fit, solution.residual)
+    wanted = wanted & (not _has_known_false_minima(runner.inputs.op))
+    fit, trial, form = fit_of(runner.inputs, solution), state, None
+    uneven = wanted & noise.may_be_uneven(fit)
+    if uneven.any():
+        # A false minimum's residual grows with the fit too. So an uneven variance needs evidence.
+        vouched = uneven & (noise.are_counts(fit) | is_explained(runner, solution, stated))
+        trial, fit, form = _reweighted(state, vouched)
+        standardised = fit.r * form.rsqrt()
+        uneven = noise.is_heavy_tailed(fit, standardised) | (
+            ~vouched & noise.grows_with_the_fit(fit)
+        )
+    accepted = wanted & ~uneven & (trial.solution.status == Status.STALLED)
+    accepted = accepted & _is_small_noise(runner.inputs, fit, form, solution.residual)
+    if state.options.verify:  # A false minimum may lie in a flat valley, where no bound holds.
+        accepted = accepted & ~is_ill_conditioned(trial, accepted)
     state = trial._replace(accepted=accepted).with_fields(at_noise_floor=accepted)
+    if not (rejected := small & ~accepted).any():
+        return state
     if trial.roots is not None:
-        roots = torch.where(accepted.unsqueeze(-1), trial.roots, 1)
-        state = state._replace(roots=roots, solution=restored(state.solution, solution, ~accepted))
-    if runner.stops_at_noise or trial.roots is not None:
-        precise = runner._replace(stops_at_noise=False)
-        state = state._replace(solution=precise.descended(state.solution, small & ~accepted))
-    return state
+        roots = torch.where(accepted.unsqueeze(-1), trial.roots, 1) if accepted.any() else None
+        state = state._replace(roots=roots, solution=restored(state.solution, solution, rejected))
+    precise = runner._replace(stops_at_noise=False)
+    return state._replace(
+        solution=precise.descended(state.solution, rejected & runner.stops_at_noise)
+    )
+
+
+def _has_known_false_minima(op: Operator) -> bool:
+    """Whether a model that is not like a random one has registered a retry to escape its minima."""
+    if op.traits.well_conditioned:
+        return False
+    return any(each.escapes_minima and not each.first for each in own_retries(op))
+
+
+def _is_small_noise(inputs: Inputs, fit: Fit, form: Tensor | None, residual: Tensor) -> Tensor:
+    """Whether each residual (...) has no structure, and is too small for a false minimum."""
+    form = torch.ones_like(fit.size) if form is None else form
+    small = misfit_of_random_part(fit, form) < bounds.false_minimum_residual(inputs)
+    return small & ~(structure.is_structured(fit, form) | is_too_noisy(fit, residual))
 
 
 def weigh_by_variance(state: SolveState) -> SolveState:

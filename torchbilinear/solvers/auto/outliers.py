@@ -12,11 +12,16 @@ from torchbilinear.solvers import thresholds
 from torchbilinear.solvers.auto.first_attempt import first_attempt, unevenness_of_data
 from torchbilinear.solvers.auto.retrying import retried, retry
 from torchbilinear.solvers.auto.runner import Runner
-from torchbilinear.solvers.auto.screening import flagged, is_spoilt, readmitted
+from torchbilinear.solvers.auto.screening import (
+    flagged,
+    is_spoilt,
+    readmitted,
+    with_all_if_they_fit,
+)
 from torchbilinear.solvers.auto.state import SolveState, without_outliers
-from torchbilinear.solvers.auto.subset import Subset
 from torchbilinear.solvers.diagnosis import bounds, noise, structure
 from torchbilinear.solvers.diagnosis.fit import fit_of, has_residual, misfit_of_usual_values
+from torchbilinear.solvers.driver.subset import Subset
 from torchbilinear.solvers.inputs import Inputs
 from torchbilinear.solvers.solution import Finding, Solution
 
@@ -125,6 +130,7 @@ def _screened(
     chosen, old = subset.take(wanted), subset.part(solution)
     found = flagged(part, robust_fit(part.with_share(thresholds.DETOUR_SHARE)), chosen)
     found = without_outliers(part, found).descended(found, chosen)
+    found = with_all_if_they_fit(part, found)
     # Without outliers the robust fit was only one more start.
     lower = found.residual < (1 - thresholds.SAME_RESIDUAL) * old.residual
     better = torch.where(found.findings != 0, is_spoilt(part, old, found), lower)

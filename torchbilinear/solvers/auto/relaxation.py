@@ -10,7 +10,7 @@ from torchbilinear.solvers.auto.causes import extra_freedom, with_complex_factor
 from torchbilinear.solvers.auto.first_attempt import first_attempt
 from torchbilinear.solvers.auto.retrying import is_explained, retried
 from torchbilinear.solvers.auto.state import SolveState
-from torchbilinear.solvers.auto.subset import Subset
+from torchbilinear.solvers.driver.subset import Subset
 
 
 def try_complex_signal(state: SolveState) -> SolveState:

@@ -18,9 +18,9 @@ from torchbilinear.solvers.auto.first_attempt import attempt_with_level_rows, ma
 from torchbilinear.solvers.auto.retries import Retry, own_retries
 from torchbilinear.solvers.auto.runner import Runner
 from torchbilinear.solvers.auto.state import SolveState
-from torchbilinear.solvers.auto.subset import Subset
 from torchbilinear.solvers.base import run
 from torchbilinear.solvers.diagnosis import bounds
+from torchbilinear.solvers.driver.subset import Subset
 from torchbilinear.solvers.inputs import read_inputs
 from torchbilinear.solvers.methods.conjugate_gradient import ConjugateGradient
 from torchbilinear.solvers.methods.continuation import Continuation

@@ -9,10 +9,10 @@ from torchbilinear.linalg.memo import remembered
 from torchbilinear.linalg.vectors import epsilon
 from torchbilinear.operators.wrappers.whitened import levelled
 from torchbilinear.solvers import thresholds
-from torchbilinear.solvers.auto.subset import Subset
 from torchbilinear.solvers.base import Solver, run
 from torchbilinear.solvers.diagnosis import bounds
 from torchbilinear.solvers.driver.stopping import Plateau, Rate, stopping_for
+from torchbilinear.solvers.driver.subset import Subset
 from torchbilinear.solvers.inputs import Inputs
 from torchbilinear.solvers.methods.conjugate_gradient import ConjugateGradient
 from torchbilinear.solvers.methods.continuation import Continuation

@@ -11,11 +11,11 @@ from torchbilinear.operators.wrappers.whitened import row_norms
 from torchbilinear.solvers import thresholds
 from torchbilinear.solvers.auto.runner import Runner
 from torchbilinear.solvers.auto.state import without_outliers
-from torchbilinear.solvers.auto.subset import restored
 from torchbilinear.solvers.diagnosis import bounds, noise, structure
 from torchbilinear.solvers.diagnosis.fit import Fit, fit_of
 from torchbilinear.solvers.diagnosis.repeats import distinct_count
 from torchbilinear.solvers.driver.stopping import stopping_for
+from torchbilinear.solvers.driver.subset import restored
 from torchbilinear.solvers.inputs import Inputs
 from torchbilinear.solvers.objective.robust import median
 from torchbilinear.solvers.solution import Finding, Solution, with_findings
@@ -107,6 +107,18 @@ def is_spoilt(runner: Runner, inclusive: Solution, exclusive: Solution) -> Tenso
     with_all, without = _errors(runner, inclusive), _errors(runner, exclusive)
     ratio = median(divide(without.deviation, with_all.deviation), with_all.fit.seen).squeeze(-1)
     return with_all.suspect.any(-1) | (ratio < thresholds.MUCH_BETTER)
+
+
+def with_all_if_they_fit(runner: Runner, solution: Solution) -> Solution:
+    """The solution, or the descent from it on all measurements where that is not spoilt.
+
+    A robust fit may give up on a measurement that alone determines some unknown.
+    """
+    if not (marked := solution.findings != 0).any():
+        return solution
+    cleared = {name: torch.zeros_like(getattr(solution, name)) for name in ("outliers", "findings")}
+    inclusive = runner.descended(dataclasses.replace(solution, **cleared), marked)
+    return restored(inclusive, solution, is_spoilt(runner, inclusive, solution))
 
 
 def readmitted(runner: Runner, solution: Solution) -> Solution:

@@ -51,7 +51,7 @@ STAGES_IN_DOUBT = (
 def solved(runner: Runner, options: Options, known: Finding) -> SolveState:
     """The state after all stages. `known` holds the findings that precede any answer."""
     max_iter = int(runner.limit)
-    solution = first_attempt(runner._replace(limit=_search_budget(max_iter)))
+    solution = with_findings(first_attempt(runner._replace(limit=_search_budget(max_iter))), known)
     state = SolveState(runner, options, solution, torch.zeros_like(solution.at_noise_floor))
     if not all_converged(solution) or runner.loss == "robust":
         state = noise_floor.accept_plain_noise(state)
@@ -59,5 +59,6 @@ def solved(runner: Runner, options: Options, known: Finding) -> SolveState:
             for stage in STAGES_IN_DOUBT:
                 within = state.runner._replace(limit=stage.budget(max_iter), stops_at_noise=False)
                 state = stage.run(state._replace(runner=within))
+    # A stage that replaces an answer also clears what was found about the old one.
     state = state._replace(solution=with_findings(state.solution, known))
     return uniqueness.judge_uniqueness(state)

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
+from torchbilinear.linalg.memo import remembered
 from torchbilinear.linalg.vectors import flatten
 from torchbilinear.operators.base import space_of
 from torchbilinear.solvers.auto.runner import Runner
@@ -78,7 +79,7 @@ class SolveState(NamedTuple):
 
 def without_outliers(runner: Runner, solution: Solution) -> Runner:
     """The runner with the weight 0 on the solution's outliers."""
-    if not solution.findings.any() or not solution.outliers.any():
+    if not remembered(solution.outliers, without_outliers, lambda: bool(solution.outliers.any())):
         return runner
     usable = ~flatten(solution.outliers, len(runner.inputs.op.y_shape))
     return runner.weighted(usable.to(solution.residual.dtype))

@@ -9,11 +9,11 @@ from torchbilinear._checks import is_latency_bound
 from torchbilinear.linalg.vectors import epsilon, flatten
 from torchbilinear.operators.base import factorized, space_of
 from torchbilinear.solvers import thresholds
-from torchbilinear.solvers.auto.runner import Runner
+from torchbilinear.solvers.auto.runner import all_converged
 from torchbilinear.solvers.auto.state import SolveState
-from torchbilinear.solvers.auto.subset import Subset
 from torchbilinear.solvers.diagnosis import bounds
 from torchbilinear.solvers.diagnosis.conditioning import smallest_singular_value
+from torchbilinear.solvers.driver.subset import Subset
 from torchbilinear.solvers.inputs import Inputs
 from torchbilinear.solvers.solution import Finding, Solution, Status, with_findings
 
@@ -26,27 +26,35 @@ def judge_uniqueness(state: SolveState) -> SolveState:
     """
     if not state.options.verify:
         return state
-    runner, solution = state.final_runner._replace(stops_at_noise=False), state.solution
+    solution = state.solution
     # A run that the caller cut short has no answer to judge.
     early = solution.iterations < thresholds.LEAST_SEARCH_STEPS
     judged = solution.residual.isfinite() & ~(early & (solution.status == Status.MAX_ITER))
-    if bounds.redundancy(runner.inputs) == 1:  # As many quadratic equations have several solutions.
+    if (
+        bounds.redundancy(state.inlier_runner.inputs) == 1
+    ):  # As many quadratic equations have several solutions.
         suspect = solution.converged
+    elif not all_converged(solution) and state.accepted.all():  # Acceptance has checked them.
+        return state.with_fields(verified=judged)
     else:
-        residual = (solution if state.roots is None else runner.measured(solution)).residual
-        solution, suspect = _checked(runner, solution, residual, judged & solution.unique)
-    floor = solution.at_noise_floor & ~suspect
+        solution, suspect = _checked(state, judged & solution.unique & ~state.accepted)
+    floor = solution.at_noise_floor & ~suspect & solution.unique
     solution = dataclasses.replace(solution, at_noise_floor=floor, verified=judged)
     return state._replace(solution=with_findings(solution, suspect * Finding.NOT_UNIQUE))
 
 
-def _checked(
-    runner: Runner, solution: Solution, residual: Tensor, wanted: Tensor
-) -> tuple[Solution, Tensor]:
+def is_ill_conditioned(state: SolveState, noisy: Tensor) -> Tensor:
+    """Whether σ is too small for those samples (...) that are taken to be at the noise floor."""
+    return _checked(state.with_fields(at_noise_floor=noisy), noisy)[1]
+
+
+def _checked(state: SolveState, wanted: Tensor) -> tuple[Solution, Tensor]:
     """The solution, and the wanted samples (...) whose σ is too small for their weighted residual.
 
     Exact data are first solved down to rounding, if that may bring their error within the bound.
     """
+    runner, solution = state.final_runner._replace(stops_at_noise=False), state.solution
+    residual = (solution if state.roots is None else runner.measured(solution, wanted)).residual
     inputs, ended = runner.inputs, solution.converged | solution.at_noise_floor
     exact = solution.converged & (solution.residual < thresholds.EXACT)
     noisy = (ended | (solution.residual < thresholds.QUIET)) & (

@@ -8,6 +8,7 @@ import math
 
 from torchbilinear.linalg.memo import remembered
 from torchbilinear.operators.base import space_of
+from torchbilinear.operators.signature import is_quadratic
 from torchbilinear.solvers import thresholds
 from torchbilinear.solvers.diagnosis.repeats import distinct_count
 from torchbilinear.solvers.inputs import Inputs, real_counts
@@ -37,17 +38,15 @@ def false_minimum_residual(inputs: Inputs, *, probe: bool = True) -> float:
         measurements = min(measurements, (1 + inputs.y.is_complex()) * distinct)
     if measurements <= unknowns:
         return 0.0
-    exponent = thresholds.FALSE_FIT_EXPONENT
-    if inputs.op.traits.hermitian:
-        exponent = thresholds.FALSE_FIT_EXPONENT_OF_INTENSITIES
+    random = inputs.op.traits.well_conditioned and not is_quadratic(inputs.op)
+    exponent = thresholds.FALSE_MINIMA_IF_RANDOM if random else thresholds.FALSE_MINIMA
     log_count = exponent * unknowns - math.log(thresholds.FALSE_FIT_CHANCE)
     return math.exp(-log_count / (measurements - unknowns))
 
 
 def quick_residual(inputs: Inputs, *, probe: bool = True) -> float:
     """The ρ under which a residual that looks like noise is accepted without a second attempt."""
-    largest = thresholds.SPOILT if inputs.op.traits.well_conditioned else thresholds.QUIET
-    return min(false_minimum_residual(inputs, probe=probe), largest)
+    return min(false_minimum_residual(inputs, probe=probe), thresholds.SPOILT)
 
 
 def insignificant_change(inputs: Inputs, *, uniform: bool) -> float:

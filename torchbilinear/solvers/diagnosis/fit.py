@@ -4,7 +4,15 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from torchbilinear.linalg.vectors import abs2, divide, epsilon, flatten, magnitude, norm, sqrt
+from torchbilinear.linalg.vectors import (
+    divide,
+    epsilon,
+    flatten,
+    magnitude,
+    norm,
+    sqrt,
+    unflatten,
+)
 from torchbilinear.operators.signature import measure
 from torchbilinear.operators.wrappers.weighted import weight_roots
 from torchbilinear.solvers import thresholds
@@ -24,7 +32,7 @@ class Fit(NamedTuple):
         seen: Which entries (..., M) are measurements. The others are zero in y, q and r.
         size: The number (..., 1) of measurements.
         spare: The share (..., 1) of their degrees of freedom that the unknowns leave.
-        usual_norm: ‖y‖ (..., 1) with gross values clipped.
+        usual: y with its gross values clipped.
         shape: The shape of one sample's y.
     """
 
@@ -34,7 +42,7 @@ class Fit(NamedTuple):
     seen: Tensor
     size: Tensor
     spare: Tensor
-    usual_norm: Tensor
+    usual: Tensor
     shape: tuple[int, ...]
 
     def mean(self, values: Tensor) -> Tensor:
@@ -43,7 +51,7 @@ class Fit(NamedTuple):
 
     def select(self, chosen: Tensor) -> "Fit":
         """The chosen samples (...) as a batch with one dimension."""
-        return Fit._make([*(each[chosen] for each in self[:-1]), self.shape])
+        return self._replace(**{n: getattr(self, n)[chosen] for n in self._fields if n != "shape"})
 
 
 def fit_of(inputs: Inputs, solution: Solution) -> Fit:
@@ -54,7 +62,7 @@ def fit_of(inputs: Inputs, solution: Solution) -> Fit:
     seen = (weight_roots(op, y) != 0) & ((y != 0) | (q != 0))
     size = seen.sum(-1, keepdim=True, dtype=unit.dtype)
     spare = (1 - divide(bounds.counts(inputs)[1] / (1 + y.is_complex()), size)).relu()
-    return Fit(y, q, q - y, seen, size, spare, norm(usual / unit), op.y_shape)
+    return Fit(y, q, q - y, seen, size, spare, usual / unit, op.y_shape)
 
 
 def has_residual(solution: Solution) -> Tensor:
@@ -66,12 +74,22 @@ def has_residual(solution: Solution) -> Tensor:
 
 def misfit_of_usual_values(fit: Fit) -> Tensor:
     """‖r‖ (...) relative to y without its gross values, which would make any residual look small."""
-    return divide(norm(fit.r), fit.usual_norm).squeeze(-1)
+    return divide(norm(fit.r), norm(fit.usual)).squeeze(-1)
 
 
-def weighted_misfit(fit: Fit, variance: Tensor) -> Tensor:
-    """‖r‖/‖y‖ (...) under the weights 1/variance."""
-    return sqrt(divide(*((abs2(z) / variance).sum(-1) for z in (fit.r, fit.y))))
+def misfit_of_random_part(fit: Fit, variance: Tensor) -> Tensor:
+    """‖r‖ (...) relative to the part of y that is like random data, under the weights 1/variance.
+
+    Many wrong answers reproduce a few large values, a mean or a slow trend. So y is taken with its
+    gross values clipped, and as differences between neighbours along the axis where those are least.
+    """
+    root = variance.rsqrt()
+    y, ndim = unflatten(fit.usual * root, fit.shape), len(fit.shape)
+    size = norm(flatten(y, ndim))
+    for axis, n in enumerate(fit.shape, -ndim):
+        if n > 1:
+            size = size.minimum(norm(flatten(y.diff(dim=axis), ndim)) * (n / (2 * n - 2)) ** 0.5)
+    return (norm(fit.r * root) / size).squeeze(-1)
 
 
 def is_too_noisy(fit: Fit, residual: Tensor) -> Tensor:

@@ -35,11 +35,26 @@ def variance(fit: Fit, wanted: Tensor, row_norms: Callable[[], Tensor]) -> Tenso
     `row_norms()` gives the operator's (..., M), and is called only in that case.
     """
     even = torch.ones_like(fit.r.real)
-    could_be_counts = False if fit.y.is_complex() else fit.y.amin(-1) >= 0
-    uneven = wanted & (is_heavy_tailed(fit, fit.r) | _grows_with_the_fit(fit) | could_be_counts)
+    uneven = wanted & may_be_uneven(fit)
     if uneven.any():
         even[uneven] = _likeliest_variance(fit.select(uneven), row_norms().expand_as(even)[uneven])
     return even
+
+
+def may_be_uneven(fit: Fit) -> Tensor:
+    """Whether the variance (...) may differ between measurements, by tests that need no sorting."""
+    uneven = is_heavy_tailed(fit, fit.r) | grows_with_the_fit(fit)
+    # Least squares can fit the largest counts so closely that their residual shows no growth.
+    return uneven if fit.y.is_complex() else uneven | (fit.y.amin(-1) >= 0)
+
+
+def are_counts(fit: Fit) -> Tensor:
+    """Whether y (...) has steps, and a residual of the size that Poisson counts of that step leave."""
+    step, size = _count_step(fit), fit.q.abs()
+    # Pearson's statistic over its mean for counts. An outlier adds no more than a large error does.
+    pearson = fit.mean(divide(abs2(fit.r), step * (size + step)).clamp_max(_OUTLYING))
+    dispersion = divide(pearson, fit.spare * fit.mean(divide(size, size + step)))
+    return (dispersion.log().abs() < math.log(2)).squeeze(-1)
 
 
 def is_heavy_tailed(fit: Fit, r: Tensor) -> Tensor:
@@ -55,7 +70,7 @@ def is_heavy_tailed(fit: Fit, r: Tensor) -> Tensor:
     return (heavy | (energy.amax(-1, keepdim=True) > leverage * peak)).squeeze(-1)
 
 
-def _grows_with_the_fit(fit: Fit) -> Tensor:
+def grows_with_the_fit(fit: Fit) -> Tensor:
     """Whether |r|² correlates with |q| beyond chance (...): Koenker's (1981) test, one-sided."""
     energy, size = ((z - fit.mean(z)) * fit.seen for z in (abs2(fit.r), fit.q.abs()))
     chance = norm(energy) * norm(size) * fit.size.rsqrt()
@@ -70,10 +85,6 @@ def _likeliest_variance(fit: Fit, row_norms: Tensor) -> Tensor:
     """
     step, size = _count_step(fit), fit.q.abs()
     energy, poisson = abs2(fit.r) + step**2 / 100, size + step
-    # Pearson's statistic over its mean for counts. An outlier adds no more than a large error does.
-    pearson = fit.mean(divide(abs2(fit.r), step * poisson).clamp_max(_OUTLYING))
-    dispersion = divide(pearson, fit.spare * fit.mean(divide(size, poisson)))
-    are_counts = dispersion.log().abs() < math.log(2)
     chosen = torch.randperm(size.shape[-1], generator=seeded(0))[:_MOST_SAMPLED].to(size.device)
     seen, energy = fit.seen[..., chosen], energy[..., chosen]
 
@@ -89,7 +100,7 @@ def _likeliest_variance(fit: Fit, row_norms: Tensor) -> Tensor:
     for part in (divide(z, fit.mean(z)) for z in (size, size**2, row_norms**2)):
         found, index = likelihood(part[..., chosen] + offsets.view(-1, 1, 1)).max(0)
         best, most = torch.where(found > most, part + offsets[index], best), torch.fmax(found, most)
-    return torch.where(are_counts, divide(poisson, fit.mean(poisson)), best)
+    return torch.where(are_counts(fit).unsqueeze(-1), divide(poisson, fit.mean(poisson)), best)
 
 
 def _median_energy(fit: Fit) -> float:
@@ -115,7 +126,7 @@ def deviation(fit: Fit, form: Tensor, rounding: float) -> Tensor:
     """
     factor = _local_median(abs2(fit.r) / form, form + fit.q.abs() / 1000, fit.seen)
     factor = factor / _median_energy(fit)
-    level = fit.q.abs() + divide(fit.usual_norm, sqrt(fit.size))
+    level = fit.q.abs() + divide(norm(fit.usual), sqrt(fit.size))
     return sqrt(divide(factor, fit.spare) * form + _count_step(fit) ** 2 + (rounding * level) ** 2)
 
 
