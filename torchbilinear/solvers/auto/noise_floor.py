@@ -27,10 +27,7 @@ from torchbilinear.solvers.solution import Finding, Status, with_findings
 
 
 def accept_plain_noise(state: SolveState) -> SolveState:
-    """Accept the samples whose residual looks like noise and is too small for a false minimum.
-
-    The others that stopped at the statistical error are taken on to their minimum.
-    """
+    """Accept the samples whose residual looks like noise and is too small for a false minimum."""
     runner, solution = state.runner, state.solution
     small = solution.residual < bounds.quick_residual(runner.inputs, probe=False)
     small = small & (solution.status == Status.STALLED)
@@ -56,15 +53,10 @@ def accept_plain_noise(state: SolveState) -> SolveState:
     if state.options.verify:  # A false minimum may lie in a flat valley, where no bound holds.
         accepted = accepted & ~is_ill_conditioned(trial, accepted)
     state = trial._replace(accepted=accepted).with_fields(at_noise_floor=accepted)
-    if not (rejected := small & ~accepted).any():
+    if trial.roots is None:
         return state
-    if trial.roots is not None:
-        roots = torch.where(accepted.unsqueeze(-1), trial.roots, 1) if accepted.any() else None
-        state = state._replace(roots=roots, solution=restored(state.solution, solution, rejected))
-    precise = runner._replace(stops_at_noise=False)
-    return state._replace(
-        solution=precise.descended(state.solution, rejected & runner.stops_at_noise)
-    )
+    roots = torch.where(accepted.unsqueeze(-1), trial.roots, 1) if accepted.any() else None
+    return state._replace(roots=roots, solution=restored(state.solution, solution, ~accepted))
 
 
 def _has_known_false_minima(op: Operator) -> bool:

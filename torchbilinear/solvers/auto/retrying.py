@@ -56,9 +56,10 @@ def retried(runner: Runner, solution: Solution, noise: Tensor | float = 0.0) -> 
         if (attempt := attempt_with(runner.within(subset, solution, each.init))) is None:
             continue
         residual = subset.put(solution.residual, attempt.residual)
-        equal = wanted & ((residual / solution.residual - 1).abs() < thresholds.SAME_RESIDUAL)
-        better = ~equal & (residual < solution.residual.nan_to_num(torch.inf))
-        agreements, ambiguous = (agreements + equal) * ~better, ambiguous & ~better
+        equal = wanted & _are_equal(runner, residual, solution.residual)
+        better = residual < solution.residual.nan_to_num(torch.inf)
+        kept = equal | ~better
+        agreements, ambiguous = (agreements + equal) * kept, ambiguous & kept
         if equal.any():
             ambiguous = ambiguous | (equal & _have_other_factors(subset, solution, attempt))
         solution, has_escaped = (
@@ -103,6 +104,14 @@ def _is_confirmed(
     return (agreements >= needed) & counts & is_credible(runner, solution, noise)
 
 
+def _are_equal(runner: Runner, one: Tensor, other: Tensor) -> Tensor:
+    """Whether two residuals (...) differ no more than two descents to one minimum may leave them."""
+    inputs = runner.inputs
+    early = max(bounds.insignificant_change(inputs, uniform=True), thresholds.SAME_RESIDUAL)
+    may_be_early = other < bounds.quick_residual(inputs, probe=False)
+    return (one / other - 1).abs() < torch.where(may_be_early, early, thresholds.SAME_RESIDUAL)
+
+
 def _have_other_factors(subset: Subset, solution: Solution, attempt: Solution) -> Tensor:
     """Whether the two answers (...) are much further apart than their residual would explain."""
     distance = relative_error(
@@ -138,11 +147,11 @@ def _last_resorts(runner: Runner) -> Iterator[Retry]:
     op, descent = runner.inputs.op, runner.descent
     count = thresholds.MANY_STARTS
     if count * math.prod(jacobian_shape(runner.inputs)) <= thresholds.DENSE_ENTRIES:
-        for seed in (10, 11):
+        for seed in (10, 11, 12):
             yield Retry(RandomStarts(count, _short_descent, seed=seed), escapes_minima=True)
     if measures_intensities(op, runner.inputs.y.dtype):
         yield Retry(solver=MessagePassing(600), escapes_minima=True)
-        yield from (Retry(RandomStarts(seed=seed), MessagePassing(200), True) for seed in (2, 3, 4))
+        yield Retry(solver=descent(Continuation), escapes_minima=True)
     if is_quadratic(op) or op.traits.degree > 2:
         slowly = descent(penalty=Geometric(0.6, 0.95, cutoff=0.005))
         yield from (Retry(RandomStarts(seed=seed), slowly, True) for seed in (0, 1))

@@ -71,8 +71,8 @@ def is_heavy_tailed(fit: Fit, r: Tensor) -> Tensor:
 
 
 def grows_with_the_fit(fit: Fit) -> Tensor:
-    """Whether |r|² correlates with |q| beyond chance (...): Koenker's (1981) test, one-sided."""
-    energy, size = ((z - fit.mean(z)) * fit.seen for z in (abs2(fit.r), fit.q.abs()))
+    """Whether |r| correlates with |q| beyond chance (...): a one-sided test after Glejser (1969)."""
+    energy, size = ((z - fit.mean(z)) * fit.seen for z in (fit.r.abs().sqrt(), fit.q.abs().sqrt()))
     chance = norm(energy) * norm(size) * fit.size.rsqrt()
     return (dot(energy, size) > thresholds.DEVIATIONS * chance).squeeze(-1)
 
