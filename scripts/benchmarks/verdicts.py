@@ -12,7 +12,7 @@ from experiments.common import header, row, share
 import torchbilinear as tb
 from benchmarks.race import milliseconds, seconds
 from benchmarks.recovery import CURVES, instances
-from benchmarks.situations import GROSS, GROUPS, SOUND, Situation, situation
+from benchmarks.situations import GROSS, GROUPS, SOUND, Situation, scarce, situation
 from torchbilinear import problems
 from torchbilinear.solvers import Finding
 
@@ -26,8 +26,8 @@ class Outcome(NamedTuple):
     flagged: bool
 
 
-def _best_error(case: Situation) -> float:
-    """That of the best fit from the truth, with the right loss and without the outliers."""
+def best_error(case: Situation) -> float:
+    """The error of the best fit from the truth, with the right loss and without the outliers."""
     best = dict(case.best)
     if best.pop("exact", False):
         return 0.0
@@ -45,7 +45,7 @@ def judged(seed: int) -> tuple[Outcome, tb.Solution, float, float]:
         warnings.simplefilter("always")
         case = situation(seed)
         solution = tb.solve(case.op, case.y)
-        warned, best = bool(caught), _best_error(case)
+        warned, best = bool(caught), best_error(case)
     error = float(tb.metrics.relative_error(case.op, solution, *case.truth))
     # Setting outliers aside is no admission that the answer may be wrong.
     doubts = solution.findings & ~(Finding.OUTLIERS | Finding.EMPTY_FRAME)
@@ -72,6 +72,39 @@ def verdicts() -> None:
         kinds = [(False, False), (False, True), (True, True), (True, False)]
         cells = (f"{counts[kind]} ({counts[kind] / counts.total():.1%})" for kind in kinds)
         row(title, counts.total(), *cells)
+
+
+class ScarceOutcome(NamedTuple):
+    right: bool
+    trusted: bool
+
+
+def scarce_outcome(seed: int, *, told: bool) -> ScarceOutcome:
+    """An answer is right if it is as near the truth as the minimum that descent from there finds."""
+    torch.set_num_threads(1)
+    with warnings.catch_warnings(action="ignore"):
+        case, level = scarce(seed)
+        solution, best = tb.solve(case.op, case.y, noise=level * told), best_error(case)
+    error = float(tb.metrics.relative_error(case.op, solution, *case.truth))
+    return ScarceOutcome(error <= max(0.1, 3 * best), bool(solution.trusted))
+
+
+def few_measurements() -> None:
+    """False minima among the trusted answers, with 1.1 to 1.6 noisy measurements an unknown."""
+    header("`noise=`", "Instances", "Right", "Right and trusted", "Wrong and trusted")
+    for told in (False, True):
+        with multiprocessing.get_context("spawn").Pool() as pool:
+            outcome = functools.partial(scarce_outcome, told=told)
+            counts = collections.Counter(pool.map(outcome, _SEEDS[:600], chunksize=10))
+        sound, false = counts[True, True], counts[False, True]
+        right, given = sound + counts[True, False], "Given" if told else "Not given"
+        row(
+            given,
+            counts.total(),
+            right,
+            sound,
+            f"{false} ({false / (sound + false):.1%} of the trusted)",
+        )
 
 
 def outliers() -> None:

@@ -40,7 +40,7 @@ def test_stops_at_the_noise_floor_and_says_so(build, told):
     solution = tb.solve(op, y, noise=told)
     assert (solution.status, solution.at_noise_floor) == (tb.Status.STALLED, True)
     assert "at the noise floor" in solution.message
-    assert solution.iterations < 600
+    assert solution.iterations < 800  # Near the least number of measurements, three attempts agree.
     best = ConjugateGradient(loss="squares")(op, y, (h, x))
     assert solution.residual < 1.01 * best.residual
 

@@ -11,7 +11,7 @@ from torchbilinear._inheritance import is_ours
 from torchbilinear._tensors import as_tensor, full_precision, gaussian, seeded
 from torchbilinear.linalg.module import parts_of, select_samples
 from torchbilinear.operators.base import Operator, is_opaque
-from torchbilinear.operators.probing import adapted, runs_user_code
+from torchbilinear.operators.probing import adapted, run_plain, runs_user_code
 from torchbilinear.operators.signature import Blocks, dtype_of, is_quadratic, measure, require_field
 
 _LARGE = 1024
@@ -76,11 +76,22 @@ def checked_unknowns(op: Operator, value: Any, device: torch.device, name: str) 
 
 def select(op: Operator, chosen: Tensor) -> Operator | None:
     """The operator for the chosen samples of a batch; None if its tensors' layout is unknown."""
-    if not op.batch_shape:
-        return op
-    if any(part.batch_shape for part in opaque_parts(op)):
+    if op.batch_shape and any(part.batch_shape for part in opaque_parts(op)):
         return None
-    return select_samples(op, chosen)
+    if runs_user_code(op) and _has_undeclared_samples(op):
+        return None
+    return select_samples(op, chosen) if op.batch_shape else op
+
+
+def _has_undeclared_samples(op: Operator) -> bool:
+    """Whether `forward` of the first sample alone still gives a batch, as from a captured tensor."""
+    first = torch.zeros(op.batch_shape, dtype=torch.bool, device=op.device)
+    first.view(-1)[0] = True
+    expected = (1, *op.y_shape) if op.batch_shape else op.y_shape
+    try:
+        return run_plain(select_samples(op, first))[0] != expected
+    except ValueError:
+        return True
 
 
 def check_user_code(op: Operator, dtype: torch.dtype) -> None:

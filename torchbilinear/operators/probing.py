@@ -4,12 +4,14 @@ import itertools
 from typing import TypeVar
 
 import torch
+from torch import nn
 
 from torchbilinear._checks import Shape
 from torchbilinear._compiling import compilable
 from torchbilinear._inheritance import is_ours
 from torchbilinear._tensors import in_precision, is_inexact
 from torchbilinear.linalg.maps import FunctionMap
+from torchbilinear.linalg.memo import remembered
 from torchbilinear.linalg.module import TensorModule, parts_of, tensors, with_tensors
 from torchbilinear.operators.signature import Signature, dtype_of, is_quadratic
 
@@ -35,7 +37,7 @@ def run_on_zeros(op: Signature, batch: Shape, dtype: torch.dtype) -> torch.Tenso
 @compilable
 def shapes(op: Signature) -> tuple[Shape, Shape]:
     """(batch_shape, y_shape), which are probed once for each size of the operator's tensors."""
-    key = tuple(tensor.shape for tensor in tensors(op))
+    key = remembered(op, shapes, lambda: tuple(tensor.shape for tensor in tensors(op)))
     if key not in op._probed:
         op._probed[key] = _probed_shapes(op)
     return op._probed[key]
@@ -86,11 +88,15 @@ def requires_grad(op: Signature, like: torch.Tensor) -> bool:
 
 
 def runs_user_code(op: Signature) -> bool:
-    return any(
-        isinstance(part, FunctionMap) or not is_ours(part)
-        for part in parts_of(op)
-        if isinstance(part, TensorModule)
-    )
+    """Whether any part of the operator calls a function that was written outside this library.
+
+    Such a function may hold tensors that no attribute shows, so only running it finds them.
+    """
+    return remembered(op, runs_user_code, lambda: any(map(_has_user_code, parts_of(op))))
+
+
+def _has_user_code(part: nn.Module) -> bool:
+    return isinstance(part, FunctionMap) or (isinstance(part, TensorModule) and not is_ours(part))
 
 
 def adapted(op: Op, dtype: torch.dtype) -> Op:
@@ -99,6 +105,10 @@ def adapted(op: Op, dtype: torch.dtype) -> Op:
     A user's `h @ self.a` needs a complex `a` for a complex h, and a user's `rfft(h)` needs h to
     stay real. The copy makes the first such change that lets `forward` run.
     """
+    return remembered(op, (adapted, dtype, op.real_h, op.real_x), lambda: _adapted(op, dtype))
+
+
+def _adapted(op: Op, dtype: torch.dtype) -> Op:
     held = frozenset(tensor.dtype for tensor in tensors(op) if is_inexact(tensor))
     if any(each.to_real() != dtype.to_real() for each in held):
         op = with_tensors(op, lambda _, __, t: in_precision(t, dtype) if is_inexact(t) else t)

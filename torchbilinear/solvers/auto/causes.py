@@ -31,7 +31,7 @@ def causes(inputs: Inputs, solution: Solution) -> Tensor:
         residual = trial(inputs, solution)
         found, best = found.masked_fill(residual < best, finding), residual.fmin(best)
     if (relaxed := with_complex_factors(inputs)) is not None:
-        runner = Runner(relaxed, 2 * thresholds.TRIAL_STEPS, thresholds.EXACT, None, None)
+        runner = Runner(relaxed, 2 * thresholds.TRIAL_STEPS, thresholds.EXACT_RESIDUAL, None, None)
         enough = best / extra_freedom(inputs, relaxed)
         residual = retried(runner, first_attempt(runner), enough / thresholds.NOISE_MARGIN).residual
         found = found.masked_fill(residual < enough, Finding.COMPLEX)
@@ -39,7 +39,9 @@ def causes(inputs: Inputs, solution: Solution) -> Tensor:
 
 
 def _attempt(inputs: Inputs, loss: LossName = None) -> Solution:
-    return first_attempt(Runner(inputs, thresholds.TRIAL_STEPS, thresholds.EXACT, loss, None))
+    return first_attempt(
+        Runner(inputs, thresholds.TRIAL_STEPS, thresholds.EXACT_RESIDUAL, loss, None)
+    )
 
 
 def _from_squares(inputs: Inputs, solution: Solution) -> Tensor:

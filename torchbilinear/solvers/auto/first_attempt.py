@@ -16,7 +16,6 @@ from torchbilinear.solvers import thresholds
 from torchbilinear.solvers.auto.retries import own_retries
 from torchbilinear.solvers.auto.runner import UNLIMITED, Runner, all_converged
 from torchbilinear.solvers.base import Solver
-from torchbilinear.solvers.driver.stopping import Rate
 from torchbilinear.solvers.driver.subset import Subset
 from torchbilinear.solvers.inputs import Inputs
 from torchbilinear.solvers.methods.kaczmarz import ExactResiduals, Kaczmarz, suits_sweeps
@@ -71,19 +70,19 @@ def may_have_uneven_rows(inputs: Inputs) -> bool:
 
 
 def _secant_attempt(runner: Runner) -> Solution:
-    return runner.attempt(_SECANT, Rate(*thresholds.SECANT_RATE))
+    return runner.attempt(_SECANT, thresholds.SECANT_RATE)
 
 
 def _has_time_to_sweep(runner: Runner) -> bool:
     """Sweeps start at random, so after few iterations a spectral start is still ahead of them."""
-    limit, grace = runner.limit, thresholds.SWEEP_RATE[-1]
+    limit, grace = runner.limit, thresholds.SWEEP_RATE.grace
     return bool((limit.max() if isinstance(limit, Tensor) else limit) >= 3 * grace)
 
 
 def _swept(runner: Runner) -> Solution:
     """Kaczmarz sweeps. Descent finishes the samples that they bring near, and redoes the others."""
     watcher = runner.callback and ExactResiduals(runner.inputs, runner.callback)
-    solution = runner._replace(callback=watcher).run(_KACZMARZ, Rate(*thresholds.SWEEP_RATE))
+    solution = runner._replace(callback=watcher).run(_KACZMARZ, thresholds.SWEEP_RATE)
     if watcher:
         solution = dataclasses.replace(solution, history=torch.stack(watcher.history, -1))
     h, x = balanced(runner.inputs.op, vars(solution))
@@ -91,7 +90,7 @@ def _swept(runner: Runner) -> Solution:
     if all_converged(solution):
         return solution
     wanted = runner.is_open(solution)
-    far = wanted & ~(solution.residual < thresholds.NEAR)
+    far = wanted & ~(solution.residual < thresholds.SWEEP_RESIDUAL)
     finishing = (solution.status == Status.STALLED) | suits_dense_factorisation(runner.inputs)
     solution = runner.descended(solution, wanted & ~far & finishing)
     solution = runner.continued(solution, wanted & ~far & ~finishing, _secant_attempt)

@@ -76,7 +76,7 @@ def _is_small_noise(inputs: Inputs, fit: Fit, form: Tensor | None, residual: Ten
 def weigh_by_variance(state: SolveState) -> SolveState:
     """Fit the confirmed and the quiet samples again, under the variance that their residual shows."""
     solution, runner = state.solution, state.runner
-    explained = (thresholds.NOISE_MARGIN * state.options.noise).clamp_min(thresholds.QUIET)
+    explained = (thresholds.NOISE_MARGIN * state.options.noise).clamp_min(thresholds.QUIET_RESIDUAL)
     wanted = solution.at_noise_floor | (solution.residual <= explained)
     wanted = wanted & state.in_doubt & runner.is_open(solution) & has_residual(solution)
     if runner.loss is not None or not (state.is_whole and wanted.any()):
@@ -110,7 +110,9 @@ def finish(state: SolveState) -> SolveState:
     if (state.solution.status == Status.MAX_ITER).any():
         state = state.with_final_fit(state.final_runner.finished(state.solution))
     solution, will_be_judged = state.solution, state.options.verify and state.is_whole
-    agreed = solution.at_noise_floor & (will_be_judged | (solution.residual < thresholds.QUIET))
+    agreed = solution.at_noise_floor & (
+        will_be_judged | (solution.residual < thresholds.QUIET_RESIDUAL)
+    )
     stated = is_explained(state.inlier_runner, solution, state.options.noise) & (
         state.options.noise > 0
     )
@@ -131,7 +133,7 @@ def judge_residual(state: SolveState) -> SolveState:
     too_noisy = settled & ~structured & is_too_noisy(fit, solution.residual)
     findings = structured * Finding.STRUCTURE | too_noisy * Finding.TOO_NOISY
     findings = findings | (left & structure.empty_frames(fit).any(-1)) * Finding.EMPTY_FRAME
-    explained = (thresholds.NOISE_MARGIN * state.options.noise).clamp_min(thresholds.QUIET)
+    explained = (thresholds.NOISE_MARGIN * state.options.noise).clamp_min(thresholds.QUIET_RESIDUAL)
     if (doubted := structured | (settled & (solution.residual > explained))).any():
         subset = Subset(inputs, doubted)
         found = causes(subset.inputs, subset.part(solution))

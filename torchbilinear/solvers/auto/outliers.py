@@ -36,10 +36,10 @@ def drop_gross_outliers(state: SolveState) -> SolveState:
         return state
     misfit = _misfit_from_outliers(state)
     spiked = (misfit > 0) & structure.spikes(_flat(state.runner.inputs)).any(-1)
-    spoilt = misfit > thresholds.SPOILT
+    spoilt = misfit > thresholds.SPOILT_RESIDUAL
     if spiked.any():
         state = _screened(state, spiked, _fit_without_spikes)
-        spoilt = spoilt & (_misfit_from_outliers(state) > thresholds.SPOILT)
+        spoilt = spoilt & (_misfit_from_outliers(state) > thresholds.SPOILT_RESIDUAL)
     return _screened(state, spoilt, _robust_search)
 
 
@@ -84,7 +84,7 @@ def _misfit_from_outliers(state: SolveState) -> Tensor:
     misfit = misfit_of_usual_values(fit)
     heavy = noise.is_heavy_tailed(fit, fit.r) | structure.spikes(fit.y).any(-1)
     # A fit with few measurements to spare spreads an outlier over them all.
-    hidden = (spiky | solution.at_noise_floor) & (misfit > thresholds.SPOILT)
+    hidden = (spiky | solution.at_noise_floor) & (misfit > thresholds.SPOILT_RESIDUAL)
     return misfit * ((left & heavy) | (hidden & (solution.iterations > 0)))
 
 

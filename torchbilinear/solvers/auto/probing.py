@@ -3,7 +3,7 @@
 from torchbilinear.initializers.default import STARTS, Default
 from torchbilinear.linalg.vectors import unflatten
 from torchbilinear.operators.base import space_of
-from torchbilinear.operators.recognition import as_product, declares_no_structure
+from torchbilinear.operators.recognition import declares_no_structure, recognised
 from torchbilinear.operators.wrappers.weighted import Weighted, unweighted, weight_roots
 from torchbilinear.operators.wrappers.whitened import with_probed_columns
 from torchbilinear.solvers.auto.retries import RETRIES
@@ -13,13 +13,13 @@ from torchbilinear.solvers.inputs import Inputs
 def with_probed_operator(inputs: Inputs) -> Inputs:
     """The inputs with an equal operator that knows what probing has shown of the caller's.
 
-    If each measurement is a product of two linear forms, the operator is replaced, unless it has
-    retries of its own. Otherwise it is wrapped with the norms of its columns, if those are uneven.
+    An operator that computes the same as a shipped model is replaced by that, unless it has retries
+    of its own. Otherwise it is wrapped with the norms of its columns, if those are uneven.
     """
     op, y = unweighted(inputs.op), inputs.y
     if space_of(op).is_shared or not declares_no_structure(op):
         return inputs
-    model = None if RETRIES.find(op)[1] else as_product(op, y)
+    model = None if RETRIES.find(op)[1] else recognised(op, y)
     if model is not None and (callable(inputs.start) or STARTS.find(op)[1]):
         inputs = inputs._replace(start=inputs.guess(Default()))  # Those need the caller's class.
     if (probed := model or with_probed_columns(op, y)) is op:

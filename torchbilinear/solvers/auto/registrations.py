@@ -6,13 +6,12 @@ from torch import Tensor
 
 from torchbilinear._inheritance import computes_as
 from torchbilinear.initializers import CrossRelations, Initializer, SelfCalibration, SquareRoot
-from torchbilinear.initializers.base import completed
-from torchbilinear.linalg.vectors import divide
 from torchbilinear.operators import Factors, GainCalibration, Operator, Quadratic
 from torchbilinear.operators.models.circulant import SpectrallyWhitened
 from torchbilinear.operators.models.convolution import BlindConvolution, Convolution
-from torchbilinear.operators.recognition import Selection
+from torchbilinear.operators.models.selection import Selection
 from torchbilinear.operators.signature import balanced, dtype_of
+from torchbilinear.solvers import thresholds
 from torchbilinear.solvers.auto.retries import Retry, register_retries
 from torchbilinear.solvers.base import run
 from torchbilinear.solvers.inputs import read_inputs
@@ -39,18 +38,17 @@ def _convolution(op: Operator) -> Iterator[Retry]:
 
 @register_retries(Selection)
 def _selection(op: Selection) -> Iterator[Retry]:
-    yield Retry(_equal_gains, first=True)
+    yield Retry(_from_equal_gains, first=True)
 
 
-def _equal_gains(op: Selection, y: Tensor) -> Factors:
-    """h = 1 and the x that fits y best with it, balanced.
+def _from_equal_gains(op: Selection, y: Tensor) -> Factors:
+    """A few rounds of alternating least squares from h = 1, each of which has a closed form.
 
     Each unknown meets few measurements, so a spectral start would be concentrated on a few of them.
     """
     h = y.new_ones(op.h_shape, dtype=dtype_of(op, "h", y.dtype))
-    x = op.lifted_adjoint(y).to_x(h)
-    blocks = completed(op, y, {"h": h, "x": divide(x, op.curvature(y)(h, x)[1])})
-    return balanced(op, blocks)
+    h, x = op.alternated(y, h, thresholds.ALTERNATIONS)
+    return balanced(op, {"h": h, "x": x})
 
 
 class Equalised(Initializer):

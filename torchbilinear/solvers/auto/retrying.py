@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -46,8 +47,7 @@ def retried(runner: Runner, solution: Solution, noise: Tensor | float = 0.0) -> 
     """
     if not (runner.is_open(solution) & ~solution.at_noise_floor).any():
         return solution
-    confirmed, agreements = solution.at_noise_floor, torch.zeros_like(solution.iterations)
-    ambiguous, has_escaped = torch.zeros_like(confirmed), False
+    confirmed, tally = solution.at_noise_floor, _Tally.empty(solution)
     for each, attempt_with in _further_attempts(runner):
         wanted = runner.is_open(solution) & ~confirmed & ~is_explained(runner, solution, noise)
         if not wanted.any():
@@ -55,20 +55,64 @@ def retried(runner: Runner, solution: Solution, noise: Tensor | float = 0.0) -> 
         subset = Subset(runner.inputs, wanted)
         if (attempt := attempt_with(runner.within(subset, solution, each.init))) is None:
             continue
-        residual = subset.put(solution.residual, attempt.residual)
-        equal = wanted & _are_equal(runner, residual, solution.residual)
-        better = residual < solution.residual.nan_to_num(torch.inf)
-        kept = equal | ~better
-        agreements, ambiguous = (agreements + equal) * kept, ambiguous & kept
-        if equal.any():
-            ambiguous = ambiguous | (equal & _have_other_factors(subset, solution, attempt))
-        solution, has_escaped = (
-            subset.merge(solution, attempt, better),
-            has_escaped or each.escapes_minima,
+        residual = subset.put(torch.full_like(solution.residual, torch.inf), attempt.residual)
+        apart = _have_other_factors(subset, solution, attempt)
+        tally = tally.after(runner, solution.residual, residual, apart, each.escapes_minima)
+        solution = subset.merge(
+            solution, attempt, residual < solution.residual.nan_to_num(torch.inf)
         )
-        confirmed = confirmed | _is_confirmed(runner, solution, noise, agreements, has_escaped)
-    solution = with_findings(solution, (ambiguous & confirmed) * Finding.NOT_UNIQUE)
+        confirmed = confirmed | (
+            tally.confirms(runner, solution.residual) & is_credible(runner, solution, noise)
+        )
+    solution = with_findings(solution, (tally.tied & confirmed) * Finding.NOT_UNIQUE)
     return dataclasses.replace(solution, at_noise_floor=confirmed)
+
+
+class _Tally(NamedTuple):
+    """What the attempts so far say about each sample's best answer.
+
+    Attributes:
+        agreements: How many other attempts (...) ended at its residual.
+        tied: Whether one of those (...) has other factors.
+        rival: The least residual (...) of an attempt that has other factors and is not tied.
+        has_escaped: Whether a method that escapes most local minima has had its turn.
+    """
+
+    agreements: Tensor
+    tied: Tensor
+    rival: Tensor
+    has_escaped: bool
+
+    @staticmethod
+    def empty(solution: Solution) -> "_Tally":
+        none = torch.zeros_like(solution.iterations)
+        return _Tally(none, none.bool(), torch.full_like(solution.residual, torch.inf), False)
+
+    def after(
+        self, runner: Runner, best: Tensor, new: Tensor, apart: Tensor, escapes: bool
+    ) -> "_Tally":
+        """The tally after an attempt with the residual `new`, whose factors may be far `apart`."""
+        equal = _are_equal(runner, new, best)
+        stays = equal | ~(new < best.nan_to_num(torch.inf))
+        rival = torch.where(apart & ~equal, self.rival.fmin(new.maximum(best)), self.rival)
+        agreements, tied = (self.agreements + equal) * stays, (self.tied | (equal & apart)) & stays
+        return _Tally(agreements, tied, rival, self.has_escaped or escapes)
+
+    def confirms(self, runner: Runner, best: Tensor) -> Tensor:
+        """Whether enough attempts have ended at each answer (...), whose residual is `best`.
+
+        Where a false minimum could be as low as the answer, descents from different starts tend to
+        share it. So a method that escapes such minima must have had its turn, and the answer must
+        be far more likely than any other that was found.
+        """
+        inputs = runner.inputs
+        measurements, unknowns = bounds.counts(inputs)
+        needed = torch.where(best < bounds.quick_residual(inputs), 1, thresholds.AGREEMENTS)
+        odds = (best / self.rival) ** max(measurements - unknowns, 1)
+        stands_out = (odds < thresholds.RIVAL_ODDS) & self.has_escaped
+        return (self.agreements >= needed) & (
+            stands_out | (best < bounds.false_minimum_residual(inputs))
+        )
 
 
 def is_explained(runner: Runner, solution: Solution, noise: Tensor | float) -> Tensor:
@@ -76,7 +120,7 @@ def is_explained(runner: Runner, solution: Solution, noise: Tensor | float) -> T
     residual = solution.residual
     stated = residual <= thresholds.NOISE_MARGIN * noise
     stated = stated & (residual < bounds.false_minimum_residual(runner.inputs))
-    return stated | (residual <= thresholds.ROUNDING * epsilon(residual))
+    return stated | (residual <= thresholds.ROUNDING_EPSILONS * epsilon(residual))
 
 
 def is_credible(runner: Runner, solution: Solution, noise: Tensor | float) -> Tensor:
@@ -88,20 +132,6 @@ def is_credible(runner: Runner, solution: Solution, noise: Tensor | float) -> Te
     safe = residual < bounds.false_minimum_residual(runner.inputs)
     margin = torch.where(safe, thresholds.UNDERSTATED_NOISE, thresholds.NOISE_MARGIN)
     return (residual <= margin * noise) | (noise == 0)
-
-
-def _is_confirmed(
-    runner: Runner, solution: Solution, noise: Tensor | float, agreements: Tensor, has_escaped: bool
-) -> Tensor:
-    """Whether enough attempts have ended at each answer (...).
-
-    Where a false minimum could be as low as the answer, descent from different starts tends to
-    share it. Agreement then counts only once a method that escapes such minima has had its turn.
-    """
-    residual, inputs = solution.residual, runner.inputs
-    needed = torch.where(residual < bounds.quick_residual(inputs), 1, thresholds.AGREEMENTS)
-    counts = (residual < bounds.false_minimum_residual(inputs)) | has_escaped
-    return (agreements >= needed) & counts & is_credible(runner, solution, noise)
 
 
 def _are_equal(runner: Runner, one: Tensor, other: Tensor) -> Tensor:

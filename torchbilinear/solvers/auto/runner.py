@@ -28,7 +28,6 @@ UNLIMITED = 2**62
 
 _SQUARES = ("squares", "intensity")
 _DENSE = DenseConjugateGradient(UNLIMITED, loss="squares")
-_QR = LevenbergMarquardt(thresholds.QR_STEPS, patience=3, loss="squares")
 
 
 class Runner(NamedTuple):
@@ -99,7 +98,7 @@ class Runner(NamedTuple):
     def run(self, solver: Solver, rate: Rate | None) -> Solution:
         """The solver's own run, which gives up on the samples that are slower than the rate."""
         stopping = stopping_for(self.inputs, self.tol, solver.patience, solver.convex)
-        if self.tol is None and solver is _QR:
+        if self.tol is None and isinstance(solver, LevenbergMarquardt):
             # Where it is needed, the error is a large multiple of the residual.
             rounding = 2 * epsilon(self.inputs.y)
             stopping = stopping._replace(target=min(stopping.target, rounding), thorough=False)
@@ -157,17 +156,18 @@ class Runner(NamedTuple):
         return samples_at_once(self.inputs) if self.final_loss == "squares" else 0
 
     def _descent_rate(self) -> Rate:
-        return Rate(*thresholds.RATE_IF_SMALL if self._qr_samples() else thresholds.RATE)
+        return thresholds.DESCENT_RATE_IF_SMALL if self._qr_samples() else thresholds.DESCENT_RATE
 
     def _with_qr_steps(self, solution: Solution) -> Solution:
         """The solution after Levenberg–Marquardt steps on small problems that converge slowly."""
-        slow = (solution.status == Status.MAX_ITER) & (solution.residual < thresholds.QR_BELOW)
+        slow = (solution.status == Status.MAX_ITER) & (solution.residual < thresholds.QR_RESIDUAL)
         if not ((at_once := self._qr_samples()) and slow.any()):
             return solution
+        solver = LevenbergMarquardt(thresholds.QR_STEPS, patience=3, loss="squares")
         turns = (slow.flatten().cumsum(0).view(slow.shape) - 1) // at_once
         for turn in range(int(turns.max()) + 1):
             wanted = slow & (turns == turn)
-            solution = self._resumed(solution, wanted, lambda part: part.run(_QR, None))
+            solution = self._resumed(solution, wanted, lambda part: part.run(solver, None))
         return solution
 
     def _plateau(self, solver: Solver) -> Plateau | None:
@@ -176,13 +176,15 @@ class Runner(NamedTuple):
             return None
         ceiling = bounds.quick_residual(self.inputs, probe=False)
         if isinstance(solver, Kaczmarz):  # Sweeps level off at about twice the noise.
-            ceiling = thresholds.NEAR
+            ceiling = thresholds.SWEEP_RESIDUAL
         if not _ends_as_descent(self, solver, "squares"):  # The final descent is still to come.
-            return Plateau(ceiling, thresholds.LEVELLED_OFF, steps=2, share=0)
+            return Plateau(ceiling, thresholds.HANDOVER_CHANGE, steps=2, share=0)
         change = bounds.insignificant_change(
             self.inputs, uniform=solver is _DENSE or self.inputs.op.traits.well_conditioned
         )
-        return Plateau(ceiling, change, steps=1 if solver is _DENSE else 2, share=0.25)
+        return Plateau(
+            ceiling, change, steps=1 if solver is _DENSE else 2, share=thresholds.PLATEAU_SHARE
+        )
 
     def _is_on_plateau(self, solution: Solution) -> Tensor:
         small = solution.residual < bounds.quick_residual(self.inputs, probe=False)

@@ -64,8 +64,10 @@ def _errors(runner: Runner, solution: Solution) -> _Errors:
     rounding = 5 * max(stopping_for(inputs, None, 1, False).tol, runner.tol or 0)
     deviation = noise.deviation(fit, form, rounding)
     score = divide(size, deviation) * sqrt(fit.spare)
-    certain = (score > thresholds.CERTAIN) & (size > thresholds.GROSS * fit.q.abs())
-    return _Errors(fit, form, deviation, score > thresholds.SUSPECT, certain)
+    certain = (score > thresholds.CERTAIN_DEVIATIONS) & (
+        size > thresholds.GROSS_SHARE * fit.q.abs()
+    )
+    return _Errors(fit, form, deviation, score > thresholds.SUSPECT_DEVIATIONS, certain)
 
 
 def _gross(runner: Runner, robust: Solution, errors: _Errors, used: Tensor) -> Tensor:
@@ -86,7 +88,9 @@ def _gross(runner: Runner, robust: Solution, errors: _Errors, used: Tensor) -> T
         if torch.equal(before, aside):
             break
     fit, form, deviation, _, certain = errors
-    if (scarce := doubtful & aside.any(-1) & (fit.spare.squeeze(-1) < thresholds.SCARCE)).any():
+    if (
+        scarce := doubtful & aside.any(-1) & (fit.spare.squeeze(-1) < thresholds.SCARCE_SHARE)
+    ).any():
         # It may even pass through most of them. Then each one left out must pay, as in the BIC.
         whole = fit_of(inputs, refitted(used.to(form.dtype), scarce)).r * used
         gain = fit.size * fit.spare * (norm(whole) / norm(fit.r * (used & ~aside))).log()
@@ -95,7 +99,9 @@ def _gross(runner: Runner, robust: Solution, errors: _Errors, used: Tensor) -> T
     certain = aside & certain
     r = fit_of(inputs, refitted((used & ~certain) / form, (aside & ~certain).any(-1))).r
     # The product of the two errors is what including the measurement adds to the sum of squares.
-    return certain | (aside & ((r * fit.r).abs() > (thresholds.SUSPECT * deviation) ** 2))
+    return certain | (
+        aside & ((r * fit.r).abs() > (thresholds.SUSPECT_DEVIATIONS * deviation) ** 2)
+    )
 
 
 def is_spoilt(runner: Runner, inclusive: Solution, exclusive: Solution) -> Tensor:
@@ -130,7 +136,10 @@ def readmitted(runner: Runner, solution: Solution) -> Solution:
     if not solution.outliers.any():
         return solution
     fit, _, deviation, *_ = _errors(runner, solution)
-    aside, tolerance = flatten(solution.outliers, len(fit.shape)), thresholds.FITTING * deviation
+    aside, tolerance = (
+        flatten(solution.outliers, len(fit.shape)),
+        thresholds.INLIER_DEVIATIONS * deviation,
+    )
     fits = structure.fitted_up_to_a_gain(fit, tolerance)
     back = aside & ~structure.with_bad_slices(fit, aside & ~fits) & ~structure.empty_frames(fit)
     if not (changed := back.any(-1)).any():
@@ -140,5 +149,5 @@ def readmitted(runner: Runner, solution: Solution) -> Solution:
         solution, outliers=unflatten(aside, fit.shape), findings=solution.findings & ~cleared
     )
     trial = without_outliers(runner, trial).descended(trial, changed)
-    misses = fit_of(runner.inputs, trial).r.abs() > thresholds.SUSPECT * deviation
+    misses = fit_of(runner.inputs, trial).r.abs() > thresholds.SUSPECT_DEVIATIONS * deviation
     return restored(trial, solution, (back & misses).any(-1))

@@ -26,7 +26,7 @@ class Stage(NamedTuple):
 
 
 def _search_budget(max_iter: int) -> int:
-    """The search for the best minimum leaves some iterations for the last fit."""
+    """The iterations for finding the best minimum, which leave some for the last fit."""
     return max(
         int(thresholds.SEARCH_SHARE * max_iter), min(max_iter, thresholds.LEAST_SEARCH_STEPS)
     )

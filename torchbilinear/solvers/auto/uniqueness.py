@@ -30,9 +30,8 @@ def judge_uniqueness(state: SolveState) -> SolveState:
     # A run that the caller cut short has no answer to judge.
     early = solution.iterations < thresholds.LEAST_SEARCH_STEPS
     judged = solution.residual.isfinite() & ~(early & (solution.status == Status.MAX_ITER))
-    if (
-        bounds.redundancy(state.inlier_runner.inputs) == 1
-    ):  # As many quadratic equations have several solutions.
+    if bounds.redundancy(state.inlier_runner.inputs) == 1:
+        # As many quadratic equations as unknowns have several exact solutions.
         suspect = solution.converged
     elif not all_converged(solution) and state.accepted.all():  # Acceptance has checked them.
         return state.with_fields(verified=judged)
@@ -56,8 +55,8 @@ def _checked(state: SolveState, wanted: Tensor) -> tuple[Solution, Tensor]:
     runner, solution = state.final_runner._replace(stops_at_noise=False), state.solution
     residual = (solution if state.roots is None else runner.measured(solution, wanted)).residual
     inputs, ended = runner.inputs, solution.converged | solution.at_noise_floor
-    exact = solution.converged & (solution.residual < thresholds.EXACT)
-    noisy = (ended | (solution.residual < thresholds.QUIET)) & (
+    exact = solution.converged & (solution.residual < thresholds.EXACT_RESIDUAL)
+    noisy = (ended | (solution.residual < thresholds.QUIET_RESIDUAL)) & (
         solution.findings & Finding.STRUCTURE == 0
     )
     least = _least_sound_value(residual * noisy, exact, thresholds.SAFE_ERROR)
@@ -67,7 +66,7 @@ def _checked(state: SolveState, wanted: Tensor) -> tuple[Solution, Tensor]:
         level = deep.with_level_rows() or deep
         further = level.descended(solution, inexact)
         # Strong rows can hide the noise on weak ones, which levelling brings out.
-        exact = further.residual < thresholds.EXACT
+        exact = further.residual < thresholds.EXACT_RESIDUAL
         least = _least_sound_value(further.residual, exact, thresholds.TOLERATED_ERROR)
         suspect = (suspect & ~inexact) | _is_below(level.inputs, further, least, inexact)
         solution = runner.measured(deep.descended(further, inexact & ~exact), inexact)
@@ -77,10 +76,10 @@ def _checked(state: SolveState, wanted: Tensor) -> tuple[Solution, Tensor]:
 def _least_sound_value(residual: Tensor, exact: Tensor, error: float) -> Tensor:
     """The σ (...) that holds exact data to this error, or else stands out from the noise."""
     rounding = 2 * epsilon(residual)
-    weak = (thresholds.WEAK * residual).clamp(
+    weak = (thresholds.WEAK_MULTIPLE * residual).clamp(
         rounding / thresholds.TOLERATED_ERROR, thresholds.SMALL_SINGULAR_VALUE
     )
-    noisy = weak.maximum(thresholds.NEAR_SINGULAR * residual)
+    noisy = weak.maximum(thresholds.SINGULAR_MULTIPLE * residual)
     return torch.where(exact, residual.clamp_min(rounding) / error, noisy)
 
 

@@ -46,7 +46,7 @@ def false_minimum_residual(inputs: Inputs, *, probe: bool = True) -> float:
 
 def quick_residual(inputs: Inputs, *, probe: bool = True) -> float:
     """The ρ under which a residual that looks like noise is accepted without a second attempt."""
-    return min(false_minimum_residual(inputs, probe=probe), thresholds.SPOILT)
+    return min(false_minimum_residual(inputs, probe=probe), thresholds.SPOILT_RESIDUAL)
 
 
 def insignificant_change(inputs: Inputs, *, uniform: bool) -> float:
@@ -59,4 +59,4 @@ def insignificant_change(inputs: Inputs, *, uniform: bool) -> float:
     """
     measurements, unknowns = counts(inputs)
     directions = unknowns if uniform else 1
-    return thresholds.LEFT_TO_GAIN**2 * directions / (2 * max(measurements - unknowns, 1))
+    return thresholds.NEGLIGIBLE_STEP**2 * directions / (2 * max(measurements - unknowns, 1))

@@ -68,7 +68,7 @@ def fit_of(inputs: Inputs, solution: Solution) -> Fit:
 def has_residual(solution: Solution) -> Tensor:
     """Whether each sample (...) has been fitted, and more than rounding is left of its data."""
     residual = solution.residual
-    above = residual.isfinite() & (residual > thresholds.ROUNDING * epsilon(residual))
+    above = residual.isfinite() & (residual > thresholds.ROUNDING_EPSILONS * epsilon(residual))
     return above & ~solution.converged & (solution.iterations > 0)
 
 

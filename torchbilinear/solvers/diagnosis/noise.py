@@ -18,11 +18,8 @@ _OFFSETS = tuple(10.0**-k for k in range(8))
 _MOST_SAMPLED = 2**14
 """The measurements of each sample from which the form of the variance is chosen."""
 
-_OUTLYING = 10
-"""The loss of log-likelihood that one measurement can cause."""
-
 _FEW_COUNTS = 200
-"""Above so many steps, it no longer matters that values are discrete."""
+"""Only values within this many steps of the smallest are tested for being whole multiples."""
 
 _GROUP = 16
 """The fewest measurements that give a median of their own."""
@@ -52,9 +49,11 @@ def are_counts(fit: Fit) -> Tensor:
     """Whether y (...) has steps, and a residual of the size that Poisson counts of that step leave."""
     step, size = _count_step(fit), fit.q.abs()
     # Pearson's statistic over its mean for counts. An outlier adds no more than a large error does.
-    pearson = fit.mean(divide(abs2(fit.r), step * (size + step)).clamp_max(_OUTLYING))
+    pearson = fit.mean(
+        divide(abs2(fit.r), step * (size + step)).clamp_max(thresholds.OUTLIER_LOG_LIKELIHOOD)
+    )
     dispersion = divide(pearson, fit.spare * fit.mean(divide(size, size + step)))
-    return (dispersion.log().abs() < math.log(2)).squeeze(-1)
+    return (dispersion.log().abs() < math.log(thresholds.COUNT_DISPERSION)).squeeze(-1)
 
 
 def is_heavy_tailed(fit: Fit, r: Tensor) -> Tensor:
@@ -64,8 +63,8 @@ def is_heavy_tailed(fit: Fit, r: Tensor) -> Tensor:
     normal = 2 if r.is_complex() else 3
     kurtosis = divide(dot(energy, energy), normal * fit.size)
     # The fit takes more from some measurements than from others, so their variances differ.
-    leverage = 1 + thresholds.LEVERAGE * (1 - fit.spare)
-    heavy = kurtosis > leverage * (1 + thresholds.KURTOSIS * fit.size.rsqrt())
+    leverage = 1 + thresholds.LEVERAGE_ALLOWANCE * (1 - fit.spare)
+    heavy = kurtosis > leverage * (1 + thresholds.KURTOSIS_ERROR * fit.size.rsqrt())
     peak = (2 * fit.size.log() + thresholds.DEVIATIONS**2) / (1 + r.is_complex())
     return (heavy | (energy.amax(-1, keepdim=True) > leverage * peak)).squeeze(-1)
 
@@ -89,7 +88,7 @@ def _likeliest_variance(fit: Fit, row_norms: Tensor) -> Tensor:
     seen, energy = fit.seen[..., chosen], energy[..., chosen]
 
     # An error so far off is an outlier under any form, and has no say.
-    least = -(median(energy, seen) + 1e-30).log() / 2 - _OUTLYING
+    least = -(median(energy, seen) + 1e-30).log() / 2 - thresholds.OUTLIER_LOG_LIKELIHOOD
 
     def likelihood(form: Tensor) -> Tensor:
         spread = form * median(energy / form, seen) / _median_energy(fit) + 1e-30

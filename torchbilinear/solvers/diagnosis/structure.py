@@ -26,10 +26,10 @@ _RIDGE = 1e-5
 
 
 def spikes(y: Tensor) -> Tensor:
-    """The largest entries of y (..., M), up to a tenth, if they are over twice all the others."""
+    """The largest entries of y (..., M), up to a tenth, if they tower over all the others."""
     size = y.abs()
     top = size.topk(min(y.shape[-1] // 10 + 2, y.shape[-1])).values
-    apart = (top[..., :-1] > 2 * top[..., 1:]) & (top[..., 1:] > 0)
+    apart = (top[..., :-1] > thresholds.SPIKE_RATIO * top[..., 1:]) & (top[..., 1:] > 0)
     last = torch.cat([top[..., :-1].masked_fill(~apart, torch.inf), torch.inf + top[..., :1]], -1)
     return size >= last.amin(-1, keepdim=True)
 
@@ -68,7 +68,8 @@ def empty_frames(fit: Fit) -> Tensor:
     found, power = torch.zeros_like(fit.seen), abs2(fit.q)
     for slices in _slices_of(fit, 8):
         measured, fitted = (slices.mean(z, fit.seen) for z in (abs2(fit.y), power))
-        found = found | ((measured < 0.05 * fitted) & (fitted > 0.02 * fit.mean(power)))
+        lit = fitted > thresholds.EMPTY_SHARE * fit.mean(power)
+        found = found | (lit & (measured < thresholds.EMPTY_SHARE * fitted))
     return found & fit.seen
 
 
@@ -133,7 +134,7 @@ def is_far_from_normal(fit: Fit, form: Tensor) -> Tensor:
     """Whether the residual (...) has a far heavier tail than this form of its variance explains."""
     energy = abs2(divide(fit.r, deviation(fit, form, 0)))
     usual = fit.mean(energy).clamp_min(0.5)
-    return (fit.mean(energy**2) > thresholds.WILD_KURTOSIS * usual**2).squeeze(-1)
+    return (fit.mean(energy**2) > thresholds.HEAVY_KURTOSIS * usual**2).squeeze(-1)
 
 
 def _chi_square_bound(degrees: int) -> float:

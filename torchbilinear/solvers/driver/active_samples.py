@@ -8,7 +8,6 @@ from torchbilinear._checks import is_latency_bound
 from torchbilinear._inheritance import is_ours
 from torchbilinear.linalg.module import attributes_of
 from torchbilinear.operators.base import space_of
-from torchbilinear.operators.probing import runs_user_code
 from torchbilinear.solvers.driver.method import Method, needs_last_state
 from torchbilinear.solvers.driver.monitor import Monitor
 from torchbilinear.solvers.driver.state import State, each_leaf, is_per_sample
@@ -43,7 +42,7 @@ class ActiveSamples:
         chosen = running.squeeze(-1) if self._index is None else running.flatten()[self._index]
         inputs, others = self.problem.inputs, attributes_of(self.method) | {"init": None}
         others["memory"] = each_leaf(lambda z: is_per_sample(z, chosen.shape) or z, state.memory)
-        part = None if runs_user_code(inputs.op) or not _shared(others) else inputs.select(chosen)
+        part = inputs.select(chosen) if _shared(others) else None
         if part is None:
             self._can_cut = False
             return state

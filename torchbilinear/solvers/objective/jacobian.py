@@ -20,7 +20,7 @@ from torchbilinear.solvers.objective import Objective, Point
 _RIDGE = 0.01
 """λ, relative to the mean diagonal. It bounds the steps along the ambiguity, where JᵀJ is zero."""
 
-_STALE = 0.1
+_STALE = 0.25
 """The relative move of the iterate after which a factorisation is computed anew."""
 
 
