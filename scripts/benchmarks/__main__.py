@@ -1,4 +1,4 @@
-"""Run one part of the benchmark, and put its table into docs/benchmarks.md."""
+"""Run one part of the benchmark, and put its table into the docs."""
 
 import argparse
 import contextlib
@@ -14,6 +14,8 @@ from experiments.common import ROOT
 MODULES = {
     "recovery": "recovery",
     "noise": "recovery",
+    "default_call": "default_call",
+    "own_operator": "default_call",
     "speed": "speed",
     "passes": "passes",
     "training": "training",
@@ -21,8 +23,9 @@ MODULES = {
     "mri": "mri",
     "scaling": "cost",
     "verdicts": "verdicts",
+    "few_measurements": "verdicts",
     "outliers": "verdicts",
-    "checks": "verdicts",
+    "sensitivity": "sensitivity",
     "files": "files",
     "ptychography": "ptychography",
     "large_scans": "ptychography",
@@ -54,7 +57,7 @@ def main() -> None:
     with contextlib.redirect_stdout(Echo()) as printed:
         part()
     table = "".join(line for line in printed.getvalue().splitlines(True) if line.startswith("|"))
-    page = ROOT / "docs" / "benchmarks.md"
+    page = ROOT / "docs" / ("thresholds.md" if name == "sensitivity" else "benchmarks.md")
     region = re.compile(f"(?<=<!-- {mark} -->\n).*?(?=<!-- end -->)", re.DOTALL)
     text, found = region.subn(lambda _: f"\n{table}\n", page.read_text("utf-8"), count=1)
     if not found:

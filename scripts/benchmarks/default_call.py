@@ -1,7 +1,7 @@
 """The call that users make, `tb.solve(op, y)`, on noisy data beside exact data."""
 
+import bisect
 import functools
-import math
 import statistics
 from collections.abc import Callable
 
@@ -11,7 +11,7 @@ from experiments.common import header, row
 from torch import Tensor
 
 import torchbilinear as tb
-from benchmarks.race import milliseconds, seconds
+from benchmarks.race import errors, milliseconds, seconds
 from torchbilinear import problems
 from torchbilinear.problems import Instance
 
@@ -30,10 +30,10 @@ class ShiftedFrames(tb.operators.BilinearOperator):
         return h[..., None, :] * x[..., self.index]
 
 
-def shifted_frames(seed: int, noise: float = 0.0) -> Instance:
-    """64 gains between 0.5 and 1.5, and 12 frames of a positive scene at shifts up to 32."""
+def shifted_frames(seed: int, noise: float = 0.0, widest: int = 32) -> Instance:
+    """64 gains between 0.5 and 1.5, and 12 frames of a positive scene at shifts up to `widest`."""
     torch.manual_seed(seed)
-    shifts = torch.randperm(33)[:12]
+    shifts = torch.randperm(widest + 1)[:12]
     op = ShiftedFrames(64, shifts - shifts.min())
     h, x = 0.5 + torch.rand(op.h_shape), 0.5 + torch.rand(op.x_shape)
     y = op(h, x)
@@ -90,20 +90,21 @@ def _alternating_least_squares(index: np.ndarray, y: np.ndarray, steps: int) -> 
     return h, x
 
 
+def _race_with_the_loop(seed: int, widest: int) -> tuple[float, ...]:
+    problem = op, y, _, _ = shifted_frames(seed, widest=widest)
+    loop = functools.partial(_alternating_least_squares, op.index.numpy(), y.numpy())
+    target = max(float(errors(problem, tb.solve(op, y))), 2e-7)
+    steps = bisect.bisect(range(1, 4096), False, key=lambda k: errors(problem, loop(k)) <= target)
+    solve = functools.partial(tb.solve, op, y)
+    runs = functools.partial(loop, steps + 1), solve, functools.partial(solve, verify=False)
+    return steps + 1, *seconds(*runs, repeats=9)
+
+
 def own_operator() -> None:
-    """A user's class on exact data, against alternating least squares in NumPy to the same error."""
-    results = []
-    for seed in _SEEDS:
-        op, y, h, x = shifted_frames(seed)
-        error = functools.partial(tb.metrics.relative_error, op, h=h, x=x)
-        loop = functools.partial(_alternating_least_squares, op.index.numpy(), y.numpy())
-        target = max(float(error(tb.solve(op, y))), 2e-7)
-        steps = next(k for k in range(1, 10_000) if error(loop(k)) <= target)
-        solve = functools.partial(tb.solve, op, y)
-        runs = functools.partial(loop, steps), solve, functools.partial(solve, verify=False)
-        theirs, *ours = seconds(*runs, repeats=9)
-        results.append((math.log10(target), steps, theirs, *ours))
-    exponent, steps, theirs, *ours = map(statistics.median, zip(*results, strict=True))
-    header("Error", "The loop's steps", "Its time", "`tb.solve`", "With `verify=False`")
-    cells = (f"{milliseconds(time)} (**{time / theirs:.1f}×**)" for time in ours)
-    row(f"{10**exponent:.0e}", steps, milliseconds(theirs), *cells)
+    """A user's class on exact data, against a NumPy loop that runs to the same error."""
+    header("Shifts", "The loop's steps", "Its time", "`tb.solve`", "With `verify=False`")
+    for widest in (11, 16, 32):
+        results = [_race_with_the_loop(seed, widest) for seed in _SEEDS]
+        steps, theirs, *ours = map(statistics.median, zip(*results, strict=True))
+        cells = (f"{milliseconds(time)} (**{time / theirs:.1f}×**)" for time in ours)
+        row(f"12 of 0 to {widest}", steps, milliseconds(theirs), *cells)

@@ -7,7 +7,7 @@ from experiments.common import header, row
 from torch import Tensor
 
 import torchbilinear as tb
-from benchmarks.race import DEVICE, loosest, milliseconds, seconds
+from benchmarks.race import DEVICE, SHARE, Run, errors, milliseconds, seconds
 from torchbilinear.problems import Instance
 
 _WORK = {
@@ -16,6 +16,17 @@ _WORK = {
     "One of 1200 × 600, M = 7200": ((1200, 600, 7200), {}),
 }
 _AT_ONCE = 10
+
+_TARGET = 1e-4
+
+_TOLERANCES = [3e-4 * 0.75**k for k in range(20)]
+
+
+def _loosest(problem: Instance) -> Run:
+    """`tb.solve` without its checks, with the largest `tol` that reaches the target."""
+    solve = functools.partial(tb.solve, problem.op, problem.y, verify=False)
+    runs = (functools.partial(solve, tol=tol) for tol in _TOLERANCES)
+    return next(run for run in runs if (errors(problem, run()) < _TARGET).float().mean() >= SHARE)
 
 
 def _products(problem: Instance) -> None:
@@ -29,7 +40,7 @@ def _products(problem: Instance) -> None:
 
 
 def _measured(problem: Instance) -> list[float]:
-    run, default = loosest(problem), functools.partial(tb.solve, problem.op, problem.y)
+    run, default = _loosest(problem), functools.partial(tb.solve, problem.op, problem.y)
     bare, same, checked = seconds(functools.partial(_products, problem), run, default, repeats=15)
     bare, steps = bare / _AT_ONCE, float(run().iterations.float().mean())
     return [bare, same, steps, same / bare, checked / bare]

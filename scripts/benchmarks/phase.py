@@ -53,11 +53,11 @@ def amplitude_flow(
 
 
 def phase_retrieval() -> None:
-    """Time to an error of 1e-4."""
+    """Time to the error of the default call, with 1% noise."""
     race_header()
     race(
         "Dense, 32 × 32, m = 5n",
-        functools.partial(tb.problems.phase_retrieval, 1024, 5120),
+        functools.partial(tb.problems.phase_retrieval, 1024, 5120, noise_model="poisson"),
         {
             # Longer steps diverge here.
             "deepinv": (amplitude_flow, grid(step=[0.7], power=[300], shift=[10])),
@@ -69,7 +69,7 @@ def phase_retrieval() -> None:
     )
     race(
         "256 × 256 from 4 masks",
-        functools.partial(tb.problems.masked_fourier, (256, 256), 4),
+        functools.partial(tb.problems.masked_fourier, (256, 256), 4, noise_model="poisson"),
         {
             "deepinv": (amplitude_flow, grid(step=[0.9], power=[300, 400, 500], shift=[10])),
             "deepinv, tuned": (amplitude_flow, grid(step=[0.9, 1.0], power=[60, 100], shift=[2])),

@@ -1,4 +1,4 @@
-"""Timing `tb.solve` and a peer to the same error.
+"""Timing the default call of `tb.solve` on noisy data, and a peer to the same error.
 
 A peer is a function `peer(problem, watch, **settings)` that iterates for ever and passes each
 iterate to `watch`, which ends it. So no peer pays for a stopping rule of its own.
@@ -12,23 +12,27 @@ import os
 import statistics
 import time
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from experiments.common import header, row
+from torch import Tensor
 
 import torchbilinear as tb
 from torchbilinear.problems import Instance
 
-TARGET, SHARE = 1e-4, 0.95
-"""The error to reach, and the share of a batch that must reach it."""
+SHARE = 0.95
+"""The share of a batch that must reach the error."""
+
+_NOISE = 0.01
+
+_SAME_ERROR = 1.05
+"""A peer has finished once its error is under this multiple of ours."""
 
 _MOST_STEPS, _INSTANCES, _RUNS = 2000, 3, 3
 
 _PATIENCE = 150
 """A peer that is nowhere near after this many steps is given up."""
-
-_TOLERANCES = [3e-4 * 0.75**k for k in range(20)]
 
 DEVICE = torch.device(os.environ.get("BENCHMARK_DEVICE", "cpu"))
 
@@ -65,9 +69,20 @@ def grid(**choices: Iterable[Any]) -> list[dict[str, Any]]:
     return [dict(zip(choices, each, strict=True)) for each in itertools.product(*choices.values())]
 
 
-def _error(problem: Instance, estimate: Any) -> float:
-    errors = tb.metrics.relative_error(problem.op, estimate, problem.h, problem.x)
-    return float(errors.nan_to_num(math.inf).flatten().quantile(SHARE, interpolation="higher"))
+class _Course(NamedTuple):
+    """A problem, and the error (...) that `tb.solve` leaves in each of its samples."""
+
+    problem: Instance
+    ours: Tensor
+
+    def excess(self, estimate: Any) -> float:
+        """The multiple of our error that most samples of the estimate stay under."""
+        ratios = (errors(self.problem, estimate) / self.ours).nan_to_num(math.inf)
+        return float(ratios.flatten().quantile(SHARE, interpolation="higher"))
+
+
+def errors(problem: Instance, estimate: Any) -> Tensor:
+    return tb.metrics.relative_error(problem.op, estimate, problem.h, problem.x)
 
 
 def _until(peer: Callable[..., Any], problem: Instance, done: Callable[[int, Any], bool]) -> None:
@@ -81,20 +96,20 @@ def _until(peer: Callable[..., Any], problem: Instance, done: Callable[[int, Any
         peer(problem, watch)
 
 
-def _steps(peer: Callable[..., Any], problem: Instance, most: int) -> int | None:
-    """The peer's steps to the target. Long runs are looked at sparsely, and rounded down."""
+def _steps(peer: Callable[..., Any], course: _Course, most: int) -> int | None:
+    """The peer's steps to our error. Long runs are looked at sparsely, and rounded down."""
     missed, reached = -1, False
 
     def done(k: int, estimate: Any) -> bool:
         nonlocal missed, reached
         if k <= missed + missed // 100:
             return False
-        error = _error(problem, estimate)
-        reached = error < TARGET
+        excess = course.excess(estimate)
+        reached, error = excess < _SAME_ERROR, excess * float(course.ours.max())
         missed = missed if reached else k
         return reached or error > (0.3 if k > _PATIENCE else 1e3) or k >= most
 
-    _until(peer, problem, done)
+    _until(peer, course.problem, done)
     return missed + 1 if reached else None
 
 
@@ -102,35 +117,27 @@ def _run(peer: Callable[..., Any], problem: Instance, steps: int) -> Run:
     return lambda: _until(peer, problem, lambda k, _: k == steps)
 
 
-def loosest(problem: Instance) -> Run:
-    """`tb.solve` with the largest `tol` that reaches the target. It finishes every sample."""
-    # No peer checks its answer either.
-    solve = functools.partial(tb.solve, problem.op, problem.y, verify=False)
-    runs = (functools.partial(solve, tol=tol) for tol in _TOLERANCES)
-    return next(run for run in runs if _error(problem, run()) < TARGET)
-
-
 def _best(
-    peer: Callable[..., Any], settings: Sequence[dict[str, Any]], problems: list[Instance]
+    peer: Callable[..., Any], settings: Sequence[dict[str, Any]], courses: list[_Course]
 ) -> tuple[dict[str, Any], list[int]]:
     """The fastest settings on the first problem, of those that solve all, with their steps."""
     most, times = _MOST_STEPS, {}
     for i, each in enumerate(settings if len(settings) > 1 else []):
         tuned = functools.partial(peer, **each)
-        if steps := _steps(tuned, problems[0], most):
-            times[i] = seconds(_run(tuned, problems[0], steps), repeats=1)[0]
+        if steps := _steps(tuned, courses[0], most):
+            times[i] = seconds(_run(tuned, courses[0].problem, steps))[0]
             most = min(most, 2 * steps)
     for i in sorted(times, key=times.__getitem__) or [0]:
         tuned = functools.partial(peer, **settings[i])
-        counts = list(itertools.takewhile(bool, (_steps(tuned, p, 4 * most) for p in problems)))
-        if len(counts) == len(problems):
+        counts = list(itertools.takewhile(bool, (_steps(tuned, c, 4 * most) for c in courses)))
+        if len(counts) == len(courses):
             return settings[i], counts
     raise RuntimeError(f"{peer.__name__} solves these problems with none of its settings")
 
 
 def race_header() -> None:
     header(
-        "Work", "Peer", "Its settings", "Its steps", "Its time", "Ours", "Ratio", "With defaults"
+        "Work", "Peer", "Its settings", "Its steps", "Its time", "Ours", "Ratio", "Without checks"
     )
 
 
@@ -139,19 +146,22 @@ def race(
     draw: Callable[..., Instance],
     peers: dict[str, tuple[Callable[..., Any], Sequence[dict[str, Any]]]],
 ) -> None:
-    """Print a row for each peer, with medians over the instances that `draw(seed=…)` gives."""
-    problems = [draw(seed=seed, device=DEVICE) for seed in range(_INSTANCES)]
-    ours = [(loosest(p), functools.partial(tb.solve, p.op, p.y)) for p in problems]
+    """Print a row for each peer, with medians over the noisy instances that `draw` gives."""
+    problems = [draw(seed=seed, noise=_NOISE, device=DEVICE) for seed in range(_INSTANCES)]
+    courses = [_Course(each, errors(each, tb.solve(each.op, each.y))) for each in problems]
     for name, (peer, settings) in peers.items():
-        (chosen, counts), results = _best(peer, settings, problems), []
-        for problem, mine, steps in zip(problems, ours, counts, strict=True):
+        (chosen, counts), results = _best(peer, settings, courses), []
+        for problem, steps in zip(problems, counts, strict=True):
             run = _run(functools.partial(peer, **chosen), problem, steps)
+            solve = functools.partial(tb.solve, problem.op, problem.y)
             # Short runs are noisy, and cheap to repeat.
             burst = min(1 + int(0.7 / seconds(run, repeats=1)[0]), 7)
-            theirs, same, default = seconds(run, *mine, burst=burst)
-            results.append((steps, theirs, same, theirs / same, theirs / default))
-        steps, theirs, same, *ratios = map(statistics.median, zip(*results, strict=True))
+            theirs, ours, unchecked = seconds(
+                run, solve, functools.partial(solve, verify=False), burst=burst
+            )
+            results.append((steps, theirs, ours, theirs / ours, theirs / unchecked))
+        steps, theirs, ours, *ratios = map(statistics.median, zip(*results, strict=True))
         listed = ", ".join(f"{key} {value}" for key, value in chosen.items())
-        times = map(milliseconds, (theirs, same))
+        times = map(milliseconds, (theirs, ours))
         row(work, name, listed, steps, *times, f"**{ratios[0]:.1f}×**", f"{ratios[1]:.1f}×")
         work = ""

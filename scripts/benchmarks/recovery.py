@@ -8,6 +8,8 @@ import torch
 from experiments.common import header, panels, row, save, share
 
 import torchbilinear as tb
+from benchmarks.default_call import PROBLEMS
+from benchmarks.race import errors
 from torchbilinear import problems
 
 TRIALS, _AT_ONCE = 100, 20
@@ -68,8 +70,8 @@ def instances(curve: Curve, ratio: float) -> Iterator[problems.Instance]:
 
 def _recovered(method: Callable[..., tb.Solution], curve: Curve, ratio: float) -> float:
     batches = instances(curve, ratio)
-    errors = [tb.metrics.relative_error(op, method(op, y), h, x) for op, y, h, x in batches]
-    return 100 * share(torch.cat(errors) < tb.metrics.RECOVERED)
+    found = [errors(each, method(each.op, each.y)) for each in batches]
+    return 100 * share(torch.cat(found) < tb.metrics.RECOVERED)
 
 
 def recovery() -> None:
@@ -94,7 +96,6 @@ _NOISY: dict[str, Callable[..., Any]] = {
     "Bilinear, 128 × 64, M = 384": functools.partial(problems.bilinear_equations, 128, 64, 384),
     "Matrix sensing, 16 × 16, M = 96": functools.partial(problems.matrix_sensing, 16, 16, 96),
     "Demixing, s = 4, m = 800": functools.partial(problems.blind_demixing, 50, 50, 4, 800),
-    "Calibration, p = 8": functools.partial(problems.gain_calibration, 256, 64, 8),
     "Deconvolution, 50 + 50 from 256": functools.partial(problems.blind_convolution, 50, 256, 50),
     "Phase retrieval, m = 4n": functools.partial(problems.phase_retrieval, 256, 1024),
     "32 × 32 from 4 masks": functools.partial(problems.masked_fourier, (32, 32), 4),
@@ -106,13 +107,15 @@ def noise() -> None:
     levels = (0.01, 0.1)
     header("Problem", *(f"{level:.0%} noise" for level in levels))
     best = tb.solvers.ConjugateGradient(5000, loss="squares", patience=100)
-    for name, draw in _NOISY.items():
+    for name, draw in (PROBLEMS | _NOISY).items():
         cells = []
         for level in levels:
-            op, y, h, x = draw(batch=_AT_ONCE, noise=level)
-            ours, least = (
-                tb.metrics.relative_error(op, solution, h, x)
-                for solution in (tb.solve(op, y), best(op, y, (h, x)))
-            )
-            cells.append(f"{(ours / least).median():.2f}, at most {(ours / least).max():.2f}")
+            ratios = []
+            for seed in range(700, 700 + _AT_ONCE):
+                op, y, h, x = problem = draw(seed=seed, noise=level)
+                ours, least = (errors(problem, s) for s in (tb.solve(op, y), best(op, y, (h, x))))
+                ratios.append((ours / least).flatten())
+                if ours.numel() > 1:
+                    break
+            cells.append(f"{torch.cat(ratios).median():.2f}, at most {torch.cat(ratios).max():.2f}")
         row(name, *cells)

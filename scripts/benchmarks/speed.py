@@ -12,7 +12,7 @@ _LBFGS = plain.lbfgs, grid(history=[5, 3, 10], search=["strong_wolfe", None])
 
 
 def speed() -> None:
-    """Time to an error of 1e-4."""
+    """Time to the error of the default call, with 1% noise."""
     equations = functools.partial(tb.problems.bilinear_equations, 128, 64, 768)
     race_header()
     race(

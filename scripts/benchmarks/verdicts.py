@@ -1,4 +1,4 @@
-"""How often `tb.solve` is wrong without saying so, and what its checks cost."""
+"""How often `tb.solve` is wrong without saying so."""
 
 import collections
 import functools
@@ -10,10 +10,8 @@ import torch
 from experiments.common import header, row, share
 
 import torchbilinear as tb
-from benchmarks.race import milliseconds, seconds
 from benchmarks.recovery import CURVES, instances
 from benchmarks.situations import GROSS, GROUPS, SOUND, Situation, scarce, situation
-from torchbilinear import problems
 from torchbilinear.solvers import Finding
 
 _SEEDS = range(100_000, 102_400)
@@ -80,7 +78,7 @@ class ScarceOutcome(NamedTuple):
 
 
 def scarce_outcome(seed: int, *, told: bool) -> ScarceOutcome:
-    """An answer is right if it is as near the truth as the minimum that descent from there finds."""
+    """An answer is right if it is about as near the truth as the best fit from there."""
     torch.set_num_threads(1)
     with warnings.catch_warnings(action="ignore"):
         case, level = scarce(seed)
@@ -123,45 +121,3 @@ def outliers() -> None:
                 found[name].append(tb.metrics.relative_error(op, solution, h, x))
         rates = (share(torch.cat(each) < tb.metrics.RECOVERED) for each in found.values())
         row(curve.title, *(f"{rate:.0%}" for rate in rates))
-
-
-_SHARED = {"batch": 256, "shared": True}
-_CLEAN = {
-    "Bilinear, 128 × 64, M = 768": functools.partial(problems.bilinear_equations, 128, 64, 768),
-    "Bilinear, 1280 × 640, M = 7680": functools.partial(
-        problems.bilinear_equations, 1280, 640, 7680
-    ),
-    "Matrix sensing, 16 × 16, M = 128": functools.partial(problems.matrix_sensing, 16, 16, 128),
-    "Demixing, K = N = 50, s = 4, m = 1600": functools.partial(
-        problems.blind_demixing, 50, 50, 4, 1600
-    ),
-    "Calibration, n = 256, m = 64, p = 20": functools.partial(
-        problems.gain_calibration, 256, 64, 20
-    ),
-    "Deconvolution, 50 + 50 from 400": functools.partial(problems.blind_convolution, 50, 400, 50),
-    "Phase retrieval, n = 256, m = 6n": functools.partial(problems.phase_retrieval, 256, 1536),
-    "128 × 128 from 6 masks": functools.partial(problems.masked_fourier, (128, 128), 6),
-    "256 bilinear problems, one operator": functools.partial(
-        problems.bilinear_equations, 128, 64, 768, **_SHARED
-    ),
-    "256 of phase retrieval, one operator": functools.partial(
-        problems.phase_retrieval, 64, 384, **_SHARED
-    ),
-    "256 of deconvolution, one operator": functools.partial(
-        problems.blind_convolution, 50, 400, 50, **_SHARED
-    ),
-}
-
-
-def checks() -> None:
-    """What the checks add to the time of `tb.solve` on clean data."""
-    header("Problem", "`verify=False`", "With the checks", "Added")
-    for name, draw in _CLEAN.items():
-        totals = torch.zeros(2)
-        for seed in range(3):
-            solve = functools.partial(tb.solve, *draw(seed=seed)[:2])
-            totals += torch.tensor(
-                seconds(functools.partial(solve, verify=False), solve, repeats=9)
-            )
-        without, checked = (totals / 3).tolist()
-        row(name, milliseconds(without), milliseconds(checked), f"**{checked / without - 1:.0%}**")

@@ -196,6 +196,7 @@ def test_the_verdicts_are_printed_and_stored(extension, capsys):
     assert "Unique: 1 of 2. At the noise floor: 0 of 2. Outliers set aside: 1." in printed.out
     assert "warning: NOT_UNIQUE (1 of 2)" in printed.err
     assert tb.io.load(f"{out}:unique").flatten().tolist() == [True, False]
+    assert tb.io.load(f"{out}:trusted").flatten().tolist() == [True, False]
     assert tb.io.load(f"{out}:outliers").nonzero().tolist() == [[0, 7]]
     main([*command, "--no-verify", "--loss", "robust"])
     assert "unique" not in tb.io.variables(out)

@@ -30,7 +30,7 @@ def transpose(function: Callable[[Tensor], Tensor], zero: Tensor, r: Tensor) -> 
 
 
 def is_plain(*tensors: Tensor) -> bool:
-    """Whether nothing records or transforms operations on these tensors, so `pulled_back` serves."""
+    """Whether nothing records or transforms operations on these tensors."""
     if (
         torch.is_grad_enabled()
         or torch.is_inference_mode_enabled()

@@ -84,7 +84,7 @@ def select(op: Operator, chosen: Tensor) -> Operator | None:
 
 
 def _has_undeclared_samples(op: Operator) -> bool:
-    """Whether `forward` of the first sample alone still gives a batch, as from a captured tensor."""
+    """Whether the operator for one sample still gives a batch, as from a captured tensor."""
     first = torch.zeros(op.batch_shape, dtype=torch.bool, device=op.device)
     first.view(-1)[0] = True
     expected = (1, *op.y_shape) if op.batch_shape else op.y_shape

@@ -47,7 +47,7 @@ At this size a factorisation takes about as long as the ten iterations that it s
 """
 
 SWEEP_RATE = Rate(4, 0.6, grace=16)
-"""Kaczmarz sweeps go on at this rate. On random matrices they gain far more until they meet noise."""
+"""Kaczmarz sweeps go on at this rate. On random matrices only noise makes them slower."""
 
 SWEEP_RESIDUAL = 0.5
 """Under this ρ, descent starts from the result of the sweeps, and above it from a spectral start.
@@ -80,7 +80,7 @@ They take as long as two steps of descent, and solve exact data from well-spread
 """
 
 SEARCH_SHARE = 0.75
-"""The share of `max_iter` for finding the best minimum. The rest is for outliers and the last fit."""
+"""The share of `max_iter` for finding the best minimum. The rest is for the last fits."""
 
 LEAST_SEARCH_STEPS = 300
 """The iterations of one whole attempt. No fewer go to the search, and no shorter run is judged."""
@@ -119,7 +119,7 @@ Under normal noise of unknown variance that ratio is (ρ/ρ_other)^(m − n).
 """
 
 MANY_STARTS = 32
-"""The random starts that a tiny problem tries at once. As a batch they cost little more than one."""
+"""The random starts that a tiny problem tries at once. Together they cost little more than one."""
 
 SAME_RESIDUAL = 1e-3
 """The relative difference of two values of ρ that belong to one minimum.
@@ -140,7 +140,10 @@ The norm of m noise values varies by 1/√(2m), so this is two deviations for m 
 """
 
 UNDERSTATED_NOISE = 3
-"""The multiple of the stated noise above which no ρ is a noise floor, whatever else speaks for it."""
+"""The multiple of the stated noise above which no ρ is a noise floor.
+
+A caller's estimate is seldom so far off, while a false minimum usually is.
+"""
 
 # Whether a residual is noise.
 
@@ -157,7 +160,7 @@ The sample kurtosis has the relative deviation 1.6/√m, so this is a little ove
 """
 
 LEVERAGE_ALLOWANCE = 0.5
-"""The kurtosis may be higher by this multiple of n/m, as a fit leaves residuals of unequal variance."""
+"""The kurtosis may be higher by this multiple of n/m, as a fit's residuals differ in variance."""
 
 HEAVY_KURTOSIS = 12
 """From this kurtosis, four times the normal one, a residual that kept its outliers is no noise.
@@ -187,7 +190,10 @@ MEANINGFUL_ERROR = 0.2
 """A sample is `TOO_NOISY` if its ρ implies a larger relative error than this."""
 
 MUCH_BETTER = 0.6
-"""A mended model or a fit without outliers is much better if it leaves this share of the residual."""
+"""A mended model or a fit without outliers counts if it leaves this share of the residual.
+
+A few more unknowns alone remove far less of plain noise.
+"""
 
 EMPTY_SHARE = 0.05
 """A slice of y is empty under this share of the fit's power there, unless that is as small."""
@@ -195,7 +201,10 @@ EMPTY_SHARE = 0.05
 # Which measurements are outliers.
 
 SPOILT_RESIDUAL = 0.3
-"""From this ρ, relative to y without its gross values, a fit is no use as a start or as an answer."""
+"""From this ρ, relative to y without its gross values, a fit may be spoilt by outliers.
+
+No such fit is accepted without a second attempt, and a robust fit does not start from it.
+"""
 
 SPIKY_DATA = 10
 """From this mean(|y|²)/mean(|y|)², a few values may so dominate y that a small ρ proves nothing."""
@@ -207,7 +216,10 @@ REDUNDANCY_TO_SCREEN = 1.6
 """The m/n that it takes to look for outliers. With less, a fit absorbs most of each gross error."""
 
 REDUNDANCY_TO_KEEP = 1.25
-"""The m/n that must remain without the outliers, or with a larger model. With less, anything fits."""
+"""The m/n that must remain without the outliers, or with a larger model.
+
+With less, a wrong answer fits about as well as the right one.
+"""
 
 SUSPECT_DEVIATIONS = 6
 """An error of this many deviations is an outlier. Normal noise reaches it once in 5e8 values."""
@@ -248,7 +260,7 @@ SINGULAR_MULTIPLE = 0.5
 """Under this multiple of ρ, σ may be that of a singular Jacobian which the noise has perturbed."""
 
 WEAK_MULTIPLE = 3
-"""Under this multiple of ρ, a σ that is also small leaves an error of a third along its direction."""
+"""Under this multiple of ρ, a small σ is reported, as the error ρ/σ may then exceed a third."""
 
 SMALL_SINGULAR_VALUE = 0.02
 """The σ that counts as small. Random models have about ten times as much."""
@@ -257,7 +269,7 @@ MISSED_NULL_VECTOR = 0.03
 """The accepted chance that the search for σ overlooks a lone null vector of a large problem."""
 
 WITNESSES = 3
-"""The slowest samples, and as many with the most zeros, whose σ stands for that of a whole batch."""
+"""The slowest samples, and as many with the most zeros, whose σ stands for a whole batch."""
 
 WITNESS_MARGIN = 2.5
 """The factor by which the σ of the witnesses must exceed the least that is needed."""

@@ -74,7 +74,7 @@ def _is_small_noise(inputs: Inputs, fit: Fit, form: Tensor | None, residual: Ten
 
 
 def weigh_by_variance(state: SolveState) -> SolveState:
-    """Fit the confirmed and the quiet samples again, under the variance that their residual shows."""
+    """Fit the samples that seem to have left only noise again, weighted by its variance."""
     solution, runner = state.solution, state.runner
     explained = (thresholds.NOISE_MARGIN * state.options.noise).clamp_min(thresholds.QUIET_RESIDUAL)
     wanted = solution.at_noise_floor | (solution.residual <= explained)

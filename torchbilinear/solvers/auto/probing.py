@@ -1,4 +1,4 @@
-"""Giving an operator that declares no structure the methods and the preconditioner of one that does."""
+"""Finding methods and a preconditioner for an operator that declares no structure."""
 
 from torchbilinear.initializers.default import STARTS, Default
 from torchbilinear.linalg.vectors import unflatten

@@ -116,7 +116,7 @@ class _Tally(NamedTuple):
 
 
 def is_explained(runner: Runner, solution: Solution, noise: Tensor | float) -> Tensor:
-    """Whether rounding or the stated noise explains each residual (...), and no false minimum can."""
+    """Whether rounding or the stated noise explains each residual (...), and no false minimum."""
     residual = solution.residual
     stated = residual <= thresholds.NOISE_MARGIN * noise
     stated = stated & (residual < bounds.false_minimum_residual(runner.inputs))
@@ -135,7 +135,7 @@ def is_credible(runner: Runner, solution: Solution, noise: Tensor | float) -> Te
 
 
 def _are_equal(runner: Runner, one: Tensor, other: Tensor) -> Tensor:
-    """Whether two residuals (...) differ no more than two descents to one minimum may leave them."""
+    """Whether two residuals (...) are as close as two descents to one minimum leave them."""
     inputs = runner.inputs
     early = max(bounds.insignificant_change(inputs, uniform=True), thresholds.SAME_RESIDUAL)
     may_be_early = other < bounds.quick_residual(inputs, probe=False)

@@ -34,7 +34,7 @@ class Runner(NamedTuple):
     """Runs solvers on the inputs, and keeps one `Solution` for the whole batch.
 
     Attributes:
-        limit: The most iterations, counted from the start of `solve`, for all samples or each (...).
+        limit: The most iterations since the start of `solve`, for all samples or each (...).
         tol, loss, callback: As for a solver.
         stops_at_noise: Whether a fit may end at the statistical error, before it stalls.
     """
@@ -192,7 +192,7 @@ class Runner(NamedTuple):
 
 
 def all_converged(solution: Solution) -> bool:
-    """Whether every sample has converged, for one read from the device however often it is asked."""
+    """Whether every sample has converged. Repeated calls read from the device only once."""
     return remembered(solution.status, all_converged, lambda: bool(solution.converged.all()))
 
 

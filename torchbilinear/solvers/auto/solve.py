@@ -133,7 +133,7 @@ def solve(
 
 
 def _cheapest_mode(inputs: Inputs, *, has_callback: bool) -> contextlib.AbstractContextManager[Any]:
-    """Inference mode, which makes each operation cheaper, unless a user's code would get its tensors.
+    """Inference mode, which makes operations cheaper, unless a user's code would get its tensors.
 
     Such code might keep one, and autograd would later refuse it.
     """

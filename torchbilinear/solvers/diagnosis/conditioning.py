@@ -94,7 +94,7 @@ def smallest_singular_value(
 
 
 def _least_remainder(op: Operator, z: Tensor, count: int, missed: float) -> float:
-    """The squared size that a null vector leaves of the test errors, but with the chance `missed`."""
+    """The squared size that a null vector leaves of the test errors, but for a chance `missed`."""
     # With i times it, a null vector of a complex bilinear problem spans a plane.
     plane = z.is_complex() and not (
         op.traits.hermitian or is_quadratic(op) or op.real_h or op.real_x
@@ -105,7 +105,7 @@ def _least_remainder(op: Operator, z: Tensor, count: int, missed: float) -> floa
 
 
 def _by_sweeps(test: _Test) -> Tensor | None:
-    """σ (..., 1) if Kaczmarz sweeps remove all test errors at a well-conditioned rate; else None."""
+    """σ (..., 1) if Kaczmarz sweeps remove all test errors quickly, and else None."""
     objective, answer = test.objective, test.point.z
     sweep = sweep_for(objective.op, test.point.residual + objective.y)
     z, dtype = torch.add(answer, test.errors[0], alpha=_LINEAR), sweep.data.y.dtype

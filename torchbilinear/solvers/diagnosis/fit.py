@@ -73,7 +73,7 @@ def has_residual(solution: Solution) -> Tensor:
 
 
 def misfit_of_usual_values(fit: Fit) -> Tensor:
-    """‖r‖ (...) relative to y without its gross values, which would make any residual look small."""
+    """‖r‖ (...) relative to y without its gross values, which make any residual look small."""
     return divide(norm(fit.r), norm(fit.usual)).squeeze(-1)
 
 
@@ -81,7 +81,7 @@ def misfit_of_random_part(fit: Fit, variance: Tensor) -> Tensor:
     """‖r‖ (...) relative to the part of y that is like random data, under the weights 1/variance.
 
     Many wrong answers reproduce a few large values, a mean or a slow trend. So y is taken with its
-    gross values clipped, and as differences between neighbours along the axis where those are least.
+    gross values clipped, and as differences between neighbours along the axis with the least.
     """
     root = variance.rsqrt()
     y, ndim = unflatten(fit.usual * root, fit.shape), len(fit.shape)

@@ -46,7 +46,7 @@ def may_be_uneven(fit: Fit) -> Tensor:
 
 
 def are_counts(fit: Fit) -> Tensor:
-    """Whether y (...) has steps, and a residual of the size that Poisson counts of that step leave."""
+    """Whether y (...) holds multiples of one step, with the variance of Poisson counts."""
     step, size = _count_step(fit), fit.q.abs()
     # Pearson's statistic over its mean for counts. An outlier adds no more than a large error does.
     pearson = fit.mean(
@@ -70,7 +70,7 @@ def is_heavy_tailed(fit: Fit, r: Tensor) -> Tensor:
 
 
 def grows_with_the_fit(fit: Fit) -> Tensor:
-    """Whether |r| correlates with |q| beyond chance (...): a one-sided test after Glejser (1969)."""
+    """Whether |r| correlates with |q| beyond chance (...), by the test of Glejser (1969)."""
     energy, size = ((z - fit.mean(z)) * fit.seen for z in (fit.r.abs().sqrt(), fit.q.abs().sqrt()))
     chance = norm(energy) * norm(size) * fit.size.rsqrt()
     return (dot(energy, size) > thresholds.DEVIATIONS * chance).squeeze(-1)

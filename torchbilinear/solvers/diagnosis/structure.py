@@ -138,7 +138,7 @@ def is_far_from_normal(fit: Fit, form: Tensor) -> Tensor:
 
 
 def _chi_square_bound(degrees: int) -> float:
-    """The quantile of χ² that matches `DEVIATIONS` of a normal, after Wilson and Hilferty (1931)."""
+    """The quantile of χ² that matches `DEVIATIONS`, after Wilson and Hilferty (1931)."""
     variance = 2 / (9 * degrees)
     return float(degrees * (1 - variance + thresholds.DEVIATIONS * variance**0.5) ** 3)
 

@@ -23,7 +23,7 @@ class Rate(NamedTuple):
 
 
 class Plateau(NamedTuple):
-    """A residual under `ceiling` has levelled off once it falls by less than the factor 1 + `change`.
+    """A residual under `ceiling` has levelled off once it falls by less than the share `change`.
 
     The fall is taken over the last `steps` steps, or over the last `share` of the run if that is
     more. So a run that has been slow must show for longer that it has ended.

@@ -49,7 +49,7 @@ def transposed_jacobian(objective: Objective, point: Point) -> Tensor:
 
 
 def _columns(linear: LinearMap, z: Tensor, real: bool) -> Tensor:
-    """The map's images (n, ..., *out_shape) of the real unit vectors, for the batch of z (..., n)."""
+    """The map's images (n, ..., *out_shape) of the real unit vectors, for z's batch."""
     ones = (1,) * (z.ndim - 1)
     if type(linear) is Matrix and not (linear.batch_shape or z.is_complex()):
         return linear.matrix.movedim(-1, 0).unflatten(0, (-1, *ones))
