@@ -65,7 +65,8 @@ def test_the_model_that_is_found_computes_the_same(kind, dtype):
     op = user_operator(kind, dtype)
     unknowns = [randn(3, *shape, dtype=dtype) for shape in op.unknown_shapes.values()]
     op, y = data.prepare(op, op(*unknowns))
-    assert type(model := recognised(op, y)) is MODELS[kind]
+    model = recognised(op, y)
+    assert type(model) is MODELS[kind]
     if model is not None:
         assert (model(*unknowns) - y).norm() < 20 * torch.finfo(dtype).eps * y.norm()
 

@@ -53,25 +53,25 @@ def test_another_method_hands_over_at_a_few_percent_a_step(monkeypatch):
 
 
 @pins("ROUNDING_EPSILONS")
-def test_a_residual_of_a_few_millionths_is_rounding(_):
+def test_a_residual_of_a_few_millionths_is_rounding():
     assert [has_residual(at_the_truth(equations(40), r)) for r in (2.5e-6, 5e-6)] == [False, True]
 
 
 @pins("UNEVEN_DATA")
-def test_the_intensities_of_equal_rows_are_not_probed(_):
+def test_the_intensities_of_equal_rows_are_not_probed():
     op, size = equations(20_000).op, torch.randn(20_000).abs()
     probed = (first_attempt.may_have_uneven_rows(runner_for((op, size**p)).inputs) for p in (2, 3))
     assert list(probed) == [False, True]
 
 
 @pins("DENSE_ENTRIES")
-def test_a_jacobian_of_a_thousand_rows_is_factorised(_):
+def test_a_jacobian_of_a_thousand_rows_is_factorised():
     inputs = (runner_for(equations(rows, 120, 60)).inputs for rows in (1000, 2000))
     assert list(map(suits_dense_factorisation, inputs)) == [True, False]
 
 
 def assert_rate(monkeypatch, attempt, runner, steps, slow, fast):
-    """The attempt's first solver gives up after the steps at the slow factor a step, and only so."""
+    """The attempt's first solver gives up after the steps, at the slow factor a step only."""
     for factor in (slow, fast):
         runs = recorded_runs(monkeypatch, lambda k, f=factor: 0.4 * f**k)
         attempt(runner._replace(limit=3 * steps))
@@ -121,7 +121,7 @@ def test_only_a_slow_descent_with_a_small_residual_gets_forty_steps_by_qr(monkey
 
 
 @pins("ALTERNATIONS")
-def test_shifted_frames_start_from_twelve_rounds_of_alternating_least_squares(_):
+def test_shifted_frames_start_from_twelve_rounds_of_alternating_least_squares():
     i, j = np.broadcast_arrays(np.arange(20), np.arange(20) + np.arange(3)[:, None])
     op = Selection(
         Gather((20,), torch.tensor(i)), Gather((22,), torch.tensor(j)), real_h=False, real_x=False

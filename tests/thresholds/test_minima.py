@@ -27,31 +27,31 @@ def suffices_if_stated(problem, *residuals):
 
 
 @pins("FALSE_MINIMA_IF_RANDOM")
-def test_equations_at_two_rows_an_unknown_have_no_false_minimum_at_fifteen_percent(_):
+def test_equations_at_two_rows_an_unknown_have_no_false_minimum_at_fifteen_percent():
     assert suffices_if_stated(equations(400, 120, 81), 0.15, 0.3) == [True, False]
 
 
 @pins("FALSE_MINIMA")
-def test_intensities_at_two_rows_an_unknown_may_have_one_at_five_percent(_):
+def test_intensities_at_two_rows_an_unknown_may_have_one_at_five_percent():
     problem = tb.problems.phase_retrieval(200, 400, dtype=torch.float32)
     assert suffices_if_stated(problem, 0.02, 0.05) == [True, False]
 
 
 @pins("FALSE_FIT_CHANCE")
-def test_one_spare_measurement_needs_a_tiny_residual(_):
+def test_one_spare_measurement_needs_a_tiny_residual():
     # Two unknowns have about e³ false minima, each of which fits it to ρ with the chance ρ.
     assert suffices_if_stated(equations(3, 2, 1), 0.7e-3 / 20, 1.4e-3 / 20) == [True, False]
 
 
 @pins("NOISE_MARGIN")
-def test_the_stated_noise_explains_a_slightly_larger_residual(_):
+def test_the_stated_noise_explains_a_slightly_larger_residual():
     problem = equations(100)
     solutions = (at_the_truth(problem, residual) for residual in (0.0115, 0.013))
     assert [retrying.is_explained(runner_for(problem), s, 0.01) for s in solutions] == [True, False]
 
 
 @pins("UNDERSTATED_NOISE")
-def test_noise_that_is_stated_at_under_a_third_is_not_believed(_):
+def test_noise_that_is_stated_at_under_a_third_is_not_believed():
     op, y, _, _ = equations(200, noise=0.01)
     assert [tb.solve(op, y, noise=stated).trusted for stated in (0.004, 0.0025)] == [True, False]
 
@@ -66,23 +66,23 @@ def is_confirmed(best, others, apart=False):
 
 
 @pins("AGREEMENTS")
-def test_two_more_attempts_must_agree_where_measurements_are_scarce(_):
+def test_two_more_attempts_must_agree_where_measurements_are_scarce():
     assert [is_confirmed(0.05, [0.05] * count) for count in (1, 2)] == [False, True]
 
 
 @pins("SAME_RESIDUAL")
-def test_residuals_agree_to_three_digits(_):
+def test_residuals_agree_to_three_digits():
     assert [is_confirmed(0.05, [0.05 * f] * 2) for f in (1.0007, 1.0014)] == [True, False]
 
 
 @pins("RIVAL_ODDS")
-def test_a_rival_that_is_nearly_as_likely_leaves_the_answer_open(_):
+def test_a_rival_that_is_nearly_as_likely_leaves_the_answer_open():
     rivals = (0.05 / odds**0.25 for odds in (0.014, 0.028))
     assert [is_confirmed(0.05, [0.05, 0.05, r], apart=True) for r in rivals] == [True, False]
 
 
 @pins("SAME_FACTORS")
-def test_answers_that_differ_by_a_fifth_are_one(_):
+def test_answers_that_differ_by_a_fifth_are_one():
     one = at_the_truth(problem := equations(16), 0.01)
     subset = Subset(runner_for(problem).inputs, torch.tensor(True))
     others = (dataclasses.replace(one, x=factor * one.x) for factor in (1.2, 1.45))

@@ -1,4 +1,4 @@
-"""The thresholds on the Jacobian's smallest singular value σ, and that every threshold has a test."""
+"""The thresholds on the Jacobian's smallest singular value σ."""
 
 import importlib
 

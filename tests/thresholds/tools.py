@@ -1,6 +1,7 @@
 """Made-up residuals, solutions and solvers that lie on either side of a threshold."""
 
 import contextlib
+import inspect
 from typing import NamedTuple
 
 import pytest
@@ -28,7 +29,7 @@ def pins(*names):
         def test(name, factor, monkeypatch):
             monkeypatch.setattr(thresholds, name, scaled(getattr(thresholds, name), factor))
             with contextlib.nullcontext() if factor == 1 else pytest.raises(AssertionError):
-                check(monkeypatch)
+                check(*[monkeypatch] * len(inspect.signature(check).parameters))
 
         return test
 

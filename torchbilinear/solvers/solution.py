@@ -85,9 +85,9 @@ class Solution:
         iterations: How many steps each sample took (...).
         history: The residual at the start and after each step (..., steps + 1). A sample that
             stopped early repeats its last value.
-        at_noise_floor: Whether each sample (...) has stalled at what looks like noise: `noise`
-            explains the residual or several attempts agree on it, and it has no structure, no heavy
-            tail, and a size that leaves the answer meaningful.
+        at_noise_floor: Whether each sample (...) has stalled at what looks like noise: the
+            residual is too small for a false minimum or several attempts agree on the answer, and
+            it has no structure, no heavy tail, and a size that leaves the answer meaningful.
         outliers: The measurements that were set aside, as booleans of y's shape. `residual` and
             `status` are those of the rest.
         findings: The `Finding`s of each sample, as the bits of an integer (...).

@@ -66,22 +66,23 @@ def solve(
 ) -> Solution:
     """Find h and x that minimise ‖op(h, x) − y‖, for y (..., *op.y_shape), with no tuning.
 
-    It runs conjugate gradients from a start that suits the model. A sample that stalls or is slow
-    above the noise level is solved again, by `Continuation` or `MessagePassing` among others, and
-    keeps its best result. It then judges each answer, and warns of what it finds: see `unique`,
-    `outliers`, `at_noise_floor` and `findings` of the `Solution`. Gradients to y and to the
-    operator's tensors are implicit.
+    The call descends from a start that suits the model, and on noisy data stops at the statistical
+    error. A sample whose residual is not plainly noise is solved again, by `Continuation` or
+    `MessagePassing` among others, and keeps its best result. Each answer is then judged, with a
+    warning for what is found: filter on `Solution.trusted`. Gradients to y and to the operator's
+    tensors are implicit.
 
     Args:
         tol: The relative residual at which a sample has converged; by default 1e-5 in single
-            precision and 1e-12 in double. With 0 it runs `max_iter` iterations and no retries.
+            precision and 1e-12 in double. If it is given, noisy samples go on to the minimum
+            itself. With 0 it runs `max_iter` iterations, with no retries and no checks.
         max_iter: The most iterations for each sample, retries included; 4000 by default.
-        noise: The relative noise level ‖e‖/‖y‖, if known, for all samples or for each (...). It
-            spares noisy samples the retries.
+        noise: The relative noise level ‖e‖/‖y‖, if known, for all samples or for each (...). No
+            residual far above it is trusted.
         loss: As for a solver. By default noisy samples finish with least squares, weighted by the
             variance that the residual shows, such as that of photon counts.
         init, weights, callback, progress: As in a call of a solver.
-        verify: False skips the checks: nothing is set aside, and `unique` knows only the counts.
+        verify: False skips the checks: nothing is set aside, and no sample is `trusted`.
         state: A file that gets the best iterate every minute, and at the end. If it exists, that
             iterate takes the place of `init`.
 
