@@ -134,5 +134,12 @@ def test_a_forward_that_is_not_bilinear_is_named(bend, names, solve):
     a, b = randn(40, 3), randn(40, 2)
     op = Bilinear(lambda h, x: bend(h @ a.T, x @ b.T), 3, 2)
     with pytest.warns(UserWarning) as caught:  # noqa: PT030
-        solve(op, op(randn(3), randn(2)))
+        assert not solve(op, op(randn(3), randn(2))).trusted
     assert f"not linear in {names}" in str(caught[0].message)
+
+
+def test_a_forward_that_mixes_the_samples_of_a_batch_is_named():
+    a, b = randn(40, 3), randn(40, 2)
+    op = Bilinear(lambda h, x: (h @ a.T) * (x @ b.T).roll(3), 3, 2)
+    with pytest.warns(UserWarning, match="mixes the samples"):
+        tb.solve(op, op(randn(3), randn(2)), max_iter=5)

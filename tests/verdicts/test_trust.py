@@ -114,3 +114,21 @@ def test_nor_do_the_counts_of_a_pattern_with_a_bright_centre(photons):
     op = tb.operators.MaskedFourier((torch.rand(8, 10, 10) < 0.5).float())
     y = torch.poisson(photons * op(2 + torch.rand(4, 10, 10)))
     assert not tb.solve(op, y).outliers.any()
+
+
+@pytest.mark.filterwarnings("ignore")
+@zoo.rotating(fault=["raised", "clipped"], noise=[0.0, 0.01])
+def test_outliers_do_not_make_a_real_signal_complex(fault, noise):
+    problem = problems.phase_retrieval(
+        16, 64, dtype=torch.float32, noise=0.01, batch=6, shared=True
+    )
+    op, y = tb.operators.PhaseRetrieval(problem.op.transform.matrix), problem.y.clone()
+    if fault == "raised":
+        y[:, [5, 17, 40]] += 5 * y.std()
+    else:
+        y = y.minimum(y.quantile(0.97, 1, keepdim=True))
+    solution = tb.solve(op, y, noise=noise)
+    assert not solution.x.is_complex()
+    assert solution.trusted.sum() >= 2
+    # A fit to so few measurements can absorb a clipped value, and leave what looks like noise.
+    assert fault == "clipped" or zoo.error(problem, solution)[solution.trusted].max() < 0.1

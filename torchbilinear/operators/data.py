@@ -108,6 +108,7 @@ def check_user_code(op: Operator, dtype: torch.dtype) -> None:
             )
     if runs_user_code(op):
         _warn_if_nonlinear(op, dtype)
+        _warn_if_samples_mix(op, dtype)
     for part in opaque_parts(op):
         if (key := ("conjugated", dtype, part.real_h, part.real_x)) not in part._probed:
             part._probed[key] = _conjugated(adapted(part, dtype), dtype)
@@ -124,10 +125,33 @@ def check_user_code(op: Operator, dtype: torch.dtype) -> None:
             )
 
 
-def _warn_if_nonlinear(op: Operator, dtype: torch.dtype) -> None:
+def nonlinear_unknowns(op: Operator, dtype: torch.dtype) -> list[str]:
+    """The unknowns in which a user's operator is not linear, or if quadratic not quadratic."""
+    if op.traits.degree != 2 or not runs_user_code(op):
+        return []
     if (key := ("nonlinear", dtype, op.real_h, op.real_x)) not in op._probed:
-        op._probed[key] = _nonlinear(op, dtype) if op.traits.degree == 2 else []
-    if names := op._probed[key]:
+        op._probed[key] = _nonlinear(op, dtype)
+    return list(op._probed[key])
+
+
+@torch.no_grad()
+def _warn_if_samples_mix(op: Operator, dtype: torch.dtype) -> None:
+    if (key := ("mixing", dtype)) not in op._probed:
+        first, second = (_random_unknowns(op, dtype, seed) for seed in (0, 1))
+        leading = (2, *[1] * len(op.batch_shape))
+        both = {n: torch.stack([z, second[n]]).view(*leading, *z.shape) for n, z in first.items()}
+        with full_precision(first["x"].device):
+            alone, together = measure(op, first), measure(op, both)[0]
+        op._probed[key] = bool((together - alone).abs().max() > _LINEAR_WITHIN * alone.abs().max())
+    if op._probed[key]:
+        checks.warn(
+            f"{type(op).__name__}.forward mixes the samples of a batch. Give each roll, sum and "
+            "transform its axes, counted from the end."
+        )
+
+
+def _warn_if_nonlinear(op: Operator, dtype: torch.dtype) -> None:
+    if names := nonlinear_unknowns(op, dtype):
         expected = "the lifted matrix x xᵀ" if is_quadratic(op) else " and in ".join(names)
         checks.warn(
             f"{type(op).__name__}.forward is not linear in {expected}, which the solvers' steps "
@@ -138,7 +162,6 @@ def _warn_if_nonlinear(op: Operator, dtype: torch.dtype) -> None:
 
 @torch.no_grad()
 def _nonlinear(op: Operator, dtype: torch.dtype) -> list[str]:
-    """The unknowns in which the operator is not linear, or for a quadratic one not quadratic."""
     first, second = (_random_unknowns(op, dtype, seed) for seed in (0, 1))
     degree = 1 + is_quadratic(op)
 

@@ -56,6 +56,8 @@ class Finding(enum.IntFlag):
     """A whole slice of y is empty where the fit is not."""
     COMPLEX = 128
     """A factor that is declared real fits much better as a complex one."""
+    UNCHECKED = 256
+    """Uniqueness could not be judged, as under a network prior or a forward that is not linear."""
 
 
 FINDINGS = {
@@ -71,6 +73,8 @@ FINDINGS = {
     Finding.EMPTY_FRAME: "y has an empty frame: drop it, or give it the weight 0",
     Finding.COMPLEX: "a factor that is declared real seems to be complex: pass real_x=False, or "
     "real_h=False",
+    Finding.UNCHECKED: "whether the answer is unique could not be judged, so a small residual does "
+    "not mean recovery",
 }
 
 

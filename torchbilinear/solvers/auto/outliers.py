@@ -10,7 +10,7 @@ from torchbilinear.linalg.vectors import flatten, relative
 from torchbilinear.operators.signature import measure
 from torchbilinear.solvers import thresholds
 from torchbilinear.solvers.auto.first_attempt import first_attempt, unevenness_of_data
-from torchbilinear.solvers.auto.retrying import retried, retry
+from torchbilinear.solvers.auto.retrying import is_credible, retried, retry
 from torchbilinear.solvers.auto.runner import Runner
 from torchbilinear.solvers.auto.screening import (
     flagged,
@@ -84,7 +84,8 @@ def _misfit_from_outliers(state: SolveState) -> Tensor:
     misfit = misfit_of_usual_values(fit)
     heavy = noise.is_heavy_tailed(fit, fit.r) | structure.spikes(fit.y).any(-1)
     # A fit with few measurements to spare spreads an outlier over them all.
-    hidden = (spiky | solution.at_noise_floor) & (misfit > thresholds.SPOILT_RESIDUAL)
+    too_large = left & ~is_credible(state.runner, solution, state.options.noise)
+    hidden = (spiky | solution.at_noise_floor | too_large) & (misfit > thresholds.SPOILT_RESIDUAL)
     return misfit * ((left & heavy) | (hidden & (solution.iterations > 0)))
 
 

@@ -19,6 +19,7 @@ from torchbilinear.linalg.memo import remembering
 from torchbilinear.linalg.module import tensors
 from torchbilinear.linalg.vectors import divide
 from torchbilinear.operators.base import Operator, space_of
+from torchbilinear.operators.data import nonlinear_unknowns
 from torchbilinear.operators.probing import requires_grad, runs_user_code
 from torchbilinear.operators.signature import dtype_of
 from torchbilinear.operators.wrappers.weighted import Weighted, weight_roots
@@ -103,6 +104,8 @@ def solve(
         }
         space.processes.require_equal(max_iter=limit, tol=tol, **same)
     known = warn_if_underdetermined(inputs)
+    if tol != 0 and checks.has_values(inputs.y) and nonlinear_unknowns(inputs.op, inputs.y.dtype):
+        known |= Finding.UNCHECKED
     resumable = None if state is None else Resumable(state, inputs, callback)
     if resumable is not None:
         inputs, callback = resumable.inputs, resumable
