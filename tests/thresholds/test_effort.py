@@ -88,14 +88,8 @@ def test_the_secant_search_gives_way_at_three_percent_a_step(monkeypatch):
     assert_rate(monkeypatch, first_attempt.first_attempt, runner_for(equations(60)), 6, 0.97, 0.95)
 
 
-@pins("DESCENT_RATE_IF_SMALL")
-def test_a_small_problem_turns_to_qr_at_two_percent_a_step(monkeypatch):
-    assert_rate(monkeypatch, Runner.attempt, runner_for(equations(60)), 50, 0.98, 0.97)
-
-
 @pins("DESCENT_RATE")
-def test_other_descents_wait_for_the_retries_at_a_third_of_a_percent(monkeypatch):
-    monkeypatch.setattr(Runner, "_qr_samples", lambda _: 0)
+def test_descent_gives_way_at_a_third_of_a_percent(monkeypatch):
     assert_rate(monkeypatch, Runner.attempt, runner_for(equations(60)), 100, 0.997, 0.995)
 
 

@@ -10,7 +10,6 @@ from tests.thresholds.tools import (
     equations,
     fit_with,
     pins,
-    recorded_runs,
     runner_for,
     state_for,
 )
@@ -27,19 +26,14 @@ def test_even_noise_seldom_seems_to_grow_and_growing_noise_does():
     assert noise.grows_with_the_fit(fit_with(e * q.abs().sqrt(), q)).float().mean() > 0.8
 
 
-def has_a_heavy_tail(kurtosis, spare):
+def has_a_heavy_tail(kurtosis):
     r = (torch.arange(900) < 900 / kurtosis).float()
-    return noise.is_heavy_tailed(fit_with(r, spare=spare), r)
+    return noise.is_heavy_tailed(fit_with(r), r)
 
 
 @pins("KURTOSIS_ERROR")
 def test_900_values_may_have_a_kurtosis_of_three_and_a_half():
-    assert [has_a_heavy_tail(kurtosis, 1) for kurtosis in (3.45, 3.9)] == [False, True]
-
-
-@pins("LEVERAGE_ALLOWANCE")
-def test_a_fit_with_many_unknowns_may_leave_a_higher_kurtosis():
-    assert [has_a_heavy_tail(kurtosis, 0.5) for kurtosis in (4.3, 4.9)] == [False, True]
+    assert [has_a_heavy_tail(kurtosis) for kurtosis in (3.45, 3.9)] == [False, True]
 
 
 @pins("HEAVY_KURTOSIS")
@@ -117,11 +111,11 @@ def test_a_quarter_more_measurements_than_unknowns_must_remain():
     assert enough == [True, False]
 
 
-def with_errors(deviations, level, rows=2000, unknowns=(8, 5)):
+def with_errors(deviations, level):
     """A problem with noise of this level, and errors of these deviations on values of about 1."""
-    problem = equations(rows, *unknowns)
+    problem = equations(2000)
     y = problem.y / problem.y.std()
-    at, errors = (y.abs() - 1).abs().argsort()[: len(deviations)], randn(rows).clamp(-2.5, 2.5)
+    at, errors = (y.abs() - 1).abs().argsort()[: len(deviations)], randn(2000).clamp(-2.5, 2.5)
     errors[at] = torch.tensor(deviations, dtype=y.dtype)
     problem = problem._replace(y=y + level * errors, x=problem.x / problem.y.std())
     return problem, at
@@ -135,13 +129,6 @@ def test_errors_are_suspect_from_six_deviations_and_certain_from_thirty():
     assert errors.certain[at].tolist() == [False, False, False, True]
 
 
-@pins("GROSS_SHARE")
-def test_an_error_under_a_tenth_of_its_value_is_never_certain():
-    problem, at = with_errors([70, 140], 0.001)
-    errors = screening._errors(runner_for(problem), at_the_truth(problem, 0.001))
-    assert errors.certain[at].tolist() == [False, True]
-
-
 @pins("INLIER_DEVIATIONS")
 def test_a_measurement_within_four_deviations_returns():
     problem, at = with_errors([3, 5], 0.01)
@@ -150,14 +137,3 @@ def test_a_measurement_within_four_deviations_returns():
         runner_for(problem), at_the_truth(problem, 0.01, outliers=aside)
     )
     assert solution.outliers[at].tolist() == [False, True]
-
-
-@pins("SCARCE_SHARE")
-def test_only_scarce_measurements_need_a_fit_to_all_for_the_information_criterion(monkeypatch):
-    counts = []
-    for rows in (200, 330):
-        (problem, at), runs = with_errors([24], 0.001, rows, (60, 41)), recorded_runs(monkeypatch)
-        solution, wanted = at_the_truth(problem, 0.001), torch.tensor(True)
-        assert screening.flagged(runner_for(problem), solution, wanted).outliers[at]
-        counts.append(len(runs))
-    assert counts[0] == counts[1] + 1

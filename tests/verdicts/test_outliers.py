@@ -171,3 +171,11 @@ def test_the_gradient_of_solve_is_that_of_the_fit_to_the_rest():
     zoo.check_gradients(fitted, [y], step=1e-4, rtol=5e-3)
     (gradient,) = torch.autograd.grad(fitted(y.requires_grad_())[0].sum(), y)
     assert not gradient[bad].any()
+
+
+def test_one_giant_value_is_found_although_a_gain_could_fit_it():
+    problem = problems.gain_calibration(32, 16, 8, batch=3)
+    problem.y[:, 1, 1] = 2.0**32
+    solution = tb.solve(problem.op, problem.y)
+    assert solution.outliers.sum() == 3
+    assert zoo.error(problem, solution).max() < 1e-3

@@ -59,10 +59,7 @@ SECANT_RATE = Rate(6, 0.8)
 """The secant line search goes on at this rate, and then gives way to the exact one."""
 
 DESCENT_RATE = Rate(100, 0.7)
-"""A slower descent waits until the retries have had their turn, as one of them may be quicker."""
-
-DESCENT_RATE_IF_SMALL = Rate(50, 0.3)
-"""Takes the place of `DESCENT_RATE` for a problem that is small enough for steps by QR."""
+"""A slower descent gives way to steps by QR and to the retries, as those may be quicker."""
 
 QR_RESIDUAL = 0.02
 """Under this ρ, a slow descent is put down to ill-conditioning and gets steps by QR.
@@ -159,9 +156,6 @@ KURTOSIS_ERROR = 6
 The sample kurtosis has the relative deviation 1.6/√m, so this is a little over `DEVIATIONS`.
 """
 
-LEVERAGE_ALLOWANCE = 0.5
-"""The kurtosis may be higher by this multiple of n/m, as a fit's residuals differ in variance."""
-
 HEAVY_KURTOSIS = 12
 """From this kurtosis, four times the normal one, a residual that kept its outliers is no noise.
 
@@ -225,22 +219,13 @@ SUSPECT_DEVIATIONS = 6
 """An error of this many deviations is an outlier. Normal noise reaches it once in 5e8 values."""
 
 CERTAIN_DEVIATIONS = 30
-"""An error of this many deviations needs no second fit to confirm it, if it is also gross.
+"""An error of this many deviations needs no second fit to confirm it.
 
 A robust fit can understate the noise several times over, but not `SUSPECT_DEVIATIONS` times.
 """
 
-GROSS_SHARE = 0.1
-"""An error is gross from this share of the fitted value. Smaller ones may be errors of gain."""
-
 INLIER_DEVIATIONS = 4
 """A measurement that was set aside returns if it is within this many deviations of the last fit."""
-
-SCARCE_SHARE = 0.6
-"""If 1 − n/m is under this, each outlier must pay for itself by the Bayesian information criterion.
-
-A robust fit passes exactly through n measurements, and near half of them they set the median.
-"""
 
 # Whether an answer is unique.
 

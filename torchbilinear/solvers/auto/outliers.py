@@ -9,7 +9,11 @@ from torch import Tensor
 from torchbilinear.linalg.vectors import flatten, relative
 from torchbilinear.operators.signature import measure
 from torchbilinear.solvers import thresholds
-from torchbilinear.solvers.auto.first_attempt import first_attempt, unevenness_of_data
+from torchbilinear.solvers.auto.first_attempt import (
+    first_attempt,
+    may_have_uneven_rows,
+    unevenness_of_data,
+)
 from torchbilinear.solvers.auto.retrying import is_credible, retried, retry
 from torchbilinear.solvers.auto.runner import Runner
 from torchbilinear.solvers.auto.screening import (
@@ -63,6 +67,15 @@ def drop_remaining_outliers(state: SolveState) -> SolveState:
     if not torch.equal(before, state.solution.outliers):
         state = retry(state)
     return state._replace(solution=readmitted(state.runner, state.solution))
+
+
+def may_hide_outliers(state: SolveState) -> bool:
+    """Whether even a converged fit needs the search: it is robust, or a few values dominate y."""
+    if state.runner.loss == "robust":
+        return True
+    if not (_may_set_aside(state) and may_have_uneven_rows(state.runner.inputs)):
+        return False
+    return bool(_misfit_from_outliers(state).any())
 
 
 def _may_set_aside(state: SolveState) -> bool:

@@ -55,7 +55,7 @@ class Runner(NamedTuple):
         if solver is None:
             is_final = _loss_of(self, self.loss) == self.final_loss
             solver = self._finisher() if is_final else self.descent()
-        solution = self.run(solver, rate or self._descent_rate())
+        solution = self.run(solver, rate or thresholds.DESCENT_RATE)
         if all_converged(solution):
             return solution
         return self.completed(solution, solver)
@@ -63,7 +63,7 @@ class Runner(NamedTuple):
     def completed(self, solution: Solution, solver: Solver) -> Solution:
         """The solution that the solver left, taken on to a minimum of the final loss."""
         if not _ends_as_descent(self, solver, self.final_loss):
-            rate, loss = self._descent_rate(), _loss_of(self, self.loss)
+            rate, loss = thresholds.DESCENT_RATE, _loss_of(self, self.loss)
             if loss != self.final_loss and not _ends_as_descent(self, solver, loss):
                 # Far from the answer, the amplitude loss has fewer local minima than least squares.
                 far = ~self._is_on_plateau(solution)
@@ -154,9 +154,6 @@ class Runner(NamedTuple):
 
     def _qr_samples(self) -> int:
         return samples_at_once(self.inputs) if self.final_loss == "squares" else 0
-
-    def _descent_rate(self) -> Rate:
-        return thresholds.DESCENT_RATE_IF_SMALL if self._qr_samples() else thresholds.DESCENT_RATE
 
     def _with_qr_steps(self, solution: Solution) -> Solution:
         """The solution after Levenberg–Marquardt steps on small problems that converge slowly."""

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchbilinear.linalg.vectors import divide, flatten, norm, sqrt, unflatten
+from torchbilinear.linalg.vectors import divide, flatten, sqrt, unflatten
 from torchbilinear.operators.wrappers.whitened import row_norms
 from torchbilinear.solvers import thresholds
 from torchbilinear.solvers.auto.runner import Runner
@@ -64,9 +64,7 @@ def _errors(runner: Runner, solution: Solution) -> _Errors:
     rounding = 5 * max(stopping_for(inputs, None, 1, False).tol, runner.tol or 0)
     deviation = noise.deviation(fit, form, rounding)
     score = divide(size, deviation) * sqrt(fit.spare)
-    certain = (score > thresholds.CERTAIN_DEVIATIONS) & (
-        size > thresholds.GROSS_SHARE * fit.q.abs()
-    )
+    certain = score > thresholds.CERTAIN_DEVIATIONS
     return _Errors(fit, form, deviation, score > thresholds.SUSPECT_DEVIATIONS, certain)
 
 
@@ -88,14 +86,6 @@ def _gross(runner: Runner, robust: Solution, errors: _Errors, used: Tensor) -> T
         if torch.equal(before, aside):
             break
     fit, form, deviation, _, certain = errors
-    if (
-        scarce := doubtful & aside.any(-1) & (fit.spare.squeeze(-1) < thresholds.SCARCE_SHARE)
-    ).any():
-        # It may even pass through most of them. Then each one left out must pay, as in the BIC.
-        whole = fit_of(inputs, refitted(used.to(form.dtype), scarce)).r * used
-        gain = fit.size * fit.spare * (norm(whole) / norm(fit.r * (used & ~aside))).log()
-        pays = gain > aside.sum(-1, keepdim=True) * fit.size.log()
-        aside = aside & (pays | ~scarce.unsqueeze(-1))
     certain = aside & certain
     r = fit_of(inputs, refitted((used & ~certain) / form, (aside & ~certain).any(-1))).r
     # The product of the two errors is what including the measurement adds to the sum of squares.

@@ -53,12 +53,12 @@ def solved(runner: Runner, options: Options, known: Finding) -> SolveState:
     max_iter = int(runner.limit)
     solution = with_findings(first_attempt(runner._replace(limit=_search_budget(max_iter))), known)
     state = SolveState(runner, options, solution, torch.zeros_like(solution.at_noise_floor))
-    if not all_converged(solution) or runner.loss == "robust":
+    if not all_converged(solution):
         state = noise_floor.accept_plain_noise(state)
-        if runner.loss == "robust" or state.in_doubt.any():
-            for stage in STAGES_IN_DOUBT:
-                within = state.runner._replace(limit=stage.budget(max_iter), stops_at_noise=False)
-                state = stage.run(state._replace(runner=within))
+    if outliers.may_hide_outliers(state) or (not all_converged(solution) and state.in_doubt.any()):
+        for stage in STAGES_IN_DOUBT:
+            within = state.runner._replace(limit=stage.budget(max_iter), stops_at_noise=False)
+            state = stage.run(state._replace(runner=within))
     # A stage that replaces an answer also clears what was found about the old one.
     state = state._replace(solution=with_findings(state.solution, known))
     return uniqueness.judge_uniqueness(state)

@@ -83,15 +83,20 @@ class Cholesky(NamedTuple):
 
 
 def cholesky_near(objective: Objective, point: Point) -> Cholesky:
-    """The factorisation at the point, or the operator's last one if that was taken close by."""
+    """The factorisation at the point, or for each sample the last one if that is close by."""
     z, last = point.z, remembered(objective.op, (Cholesky, point.z.dtype), list[Cholesky])
-    if last and last[0].z.shape == z.shape and (norm(z - last[0].z) <= _STALE * norm(z)).all():
-        return last[0]
+    old = last[0] if last and last[0].z.shape == z.shape else None
+    if old is not None and (near := norm(z - old.z) <= _STALE * norm(z)).all():
+        return old
     transposed = transposed_jacobian(objective, point)
     gram = transposed @ transposed.mT
     expected = objective.pack(objective.curvature(point)).repeat_interleave(1 + z.is_complex(), -1)
     excess = divide(gram.diagonal(dim1=-2, dim2=-1), expected).mean(-1, keepdim=True)
     scale = divide(1, sqrt(excess * expected))
     gram.mul_(scale.unsqueeze(-1)).mul_(scale.unsqueeze(-2)).diagonal(dim1=-2, dim2=-1).add_(_RIDGE)
-    last[:] = [Cholesky(scale, factorise(torch.linalg.cholesky_ex, gram)[0], z)]
-    return last[0]
+    new = Cholesky(scale, factorise(torch.linalg.cholesky_ex, gram)[0], z)
+    if old is not None and near.numel() > 1:  # So that a sample does not depend on the others.
+        masks = near, near.unsqueeze(-1), near
+        new = Cholesky(*map(torch.where, masks, old, new))
+    last[:] = [new]
+    return new
