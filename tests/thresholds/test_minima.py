@@ -97,6 +97,15 @@ def test_only_noise_of_over_a_third_gets_a_second_attempt(monkeypatch):
         assert any(run.solver.penalty for run in runs) == is_retried
 
 
+@pins("UNEVEN_SHARE")
+def test_weak_errors_of_gain_need_no_second_attempt(monkeypatch):
+    op, y, _, _ = equations(600)
+    for level, is_retried in ((0.022, False), (0.045, True)):
+        runs = recorded_runs(monkeypatch)
+        tb.solve(op, y * (1 + level * torch.randn(600).sign()))
+        assert any(run.solver.penalty for run in runs) == is_retried
+
+
 @pins("QUIET_RESIDUAL")
 def test_a_cause_is_sought_for_a_residual_of_over_a_tenth(monkeypatch):
     for noise, is_sought in ((0.07, False), (0.14, True)):

@@ -9,6 +9,9 @@ from tests import zoo
 from tests.thresholds.tools import recorded_runs
 from torchbilinear import problems
 from torchbilinear.solvers import ConjugateGradient, Finding
+from torchbilinear.solvers.diagnosis.fit import fit_of
+from torchbilinear.solvers.diagnosis.noise import are_counts
+from torchbilinear.solvers.inputs import read_inputs
 
 AMPLE = {
     "equations": lambda **o: problems.bilinear_equations(24, 12, 150, **o),
@@ -132,3 +135,10 @@ def test_outliers_do_not_make_a_real_signal_complex(fault, noise):
     assert solution.trusted.sum() >= 2
     # A fit to so few measurements can absorb a clipped value, and leave what looks like noise.
     assert fault == "clipped" or zoo.error(problem, solution)[solution.trusted].max() < 0.1
+
+
+@pytest.mark.parametrize("noise", [0.01, 0.03])
+def test_many_photons_in_single_precision_are_known_for_counts(noise):
+    op, y, _, x = problems.phase_retrieval(200, 4000, noise=noise, noise_model="poisson")
+    inputs = read_inputs(op, y, None, None, strict=True)
+    assert are_counts(fit_of(inputs, ConjugateGradient(loss="poisson")(op, y, x)))

@@ -103,6 +103,12 @@ FALSE_MINIMA_IF_RANDOM = 1.5
 FALSE_FIT_CHANCE = 1e-3
 """The accepted chance that any false minimum has a ρ under `bounds.false_minimum_residual`."""
 
+UNEVEN_SHARE = 0.1
+"""Under this share of the ρ that needs no second attempt, an uneven variance needs none either.
+
+Above it, that takes Poisson counts or a stated noise, as a false minimum's residual is uneven too.
+"""
+
 AGREEMENTS = 2
 """The further attempts that must end at an answer whose ρ could be that of a false minimum.
 

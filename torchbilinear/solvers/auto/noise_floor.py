@@ -42,7 +42,9 @@ def accept_plain_noise(state: SolveState) -> SolveState:
     uneven = wanted & noise.may_be_uneven(fit)
     if uneven.any():
         # A false minimum's residual grows with the fit too. So an uneven variance needs evidence.
-        vouched = uneven & (noise.are_counts(fit) | is_explained(runner, solution, stated))
+        bound = thresholds.UNEVEN_SHARE * bounds.quick_residual(runner.inputs)
+        clear = (solution.residual < bound) & runner.inputs.op.traits.well_conditioned
+        vouched = uneven & (clear | noise.are_counts(fit) | is_explained(runner, solution, stated))
         trial, fit, form = _reweighted(state, vouched)
         standardised = fit.r * form.rsqrt()
         uneven = noise.is_heavy_tailed(fit, standardised) | (

@@ -109,9 +109,12 @@ def _count_step(fit: Fit) -> Tensor:
     """The step (..., 1) of which the small values of y are multiples, as counts are; or 0."""
     size = fit.y.abs().masked_fill(~fit.seen, torch.inf).sort().values
     gaps = size.diff(append=size[..., -1:])
-    step = gaps.masked_fill(~(gaps > 0), torch.inf).amin(-1, keepdim=True)
-    steps = (size - size[..., :1]) / step
-    small = steps < _FEW_COUNTS
+    gaps = gaps.masked_fill(~(gaps > 0), torch.inf)
+    rough, size = gaps.amin(-1, keepdim=True), size - size[..., :1]
+    small = size < _FEW_COUNTS * rough
+    # Rounding blurs the gaps between large values, so one between small values is more exact.
+    step = gaps.masked_fill(~small, torch.inf).amin(-1, keepdim=True)
+    steps = size / (step := step.where(step < 1.5 * rough, rough))
     whole = (~small | ((steps - steps.round()).abs() < 0.01)).all(-1, keepdim=True)
     return torch.where(whole & (small.sum(-1, keepdim=True) > 4) & step.isfinite(), step, 0)
 
