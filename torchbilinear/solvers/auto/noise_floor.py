@@ -43,7 +43,8 @@ def accept_plain_noise(state: SolveState) -> SolveState:
     if uneven.any():
         # A false minimum's residual grows with the fit too. So an uneven variance needs evidence.
         bound = thresholds.UNEVEN_SHARE * bounds.quick_residual(runner.inputs)
-        clear = (solution.residual < bound) & runner.inputs.op.traits.well_conditioned
+        clear = misfit_of_random_part(fit, torch.ones_like(fit.size)) < bound
+        clear = clear & runner.inputs.op.traits.well_conditioned
         vouched = uneven & (clear | noise.are_counts(fit) | is_explained(runner, solution, stated))
         trial, fit, form = _reweighted(state, vouched)
         standardised = fit.r * form.rsqrt()

@@ -79,7 +79,11 @@ class SolveState(NamedTuple):
 
 def without_outliers(runner: Runner, solution: Solution) -> Runner:
     """The runner with the weight 0 on the solution's outliers."""
-    if not remembered(solution.outliers, without_outliers, lambda: bool(solution.outliers.any())):
+    # A solver's own mask is one False that is expanded, and a search through that would be slow.
+    marks = (
+        solution.outliers if any(solution.outliers.stride()) else solution.outliers.flatten()[:1]
+    )
+    if not remembered(solution.outliers, without_outliers, lambda: bool(marks.any())):
         return runner
     usable = ~flatten(solution.outliers, len(runner.inputs.op.y_shape))
     return runner.weighted(usable.to(solution.residual.dtype))

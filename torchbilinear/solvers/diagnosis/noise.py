@@ -81,8 +81,10 @@ def _likeliest_variance(fit: Fit, row_norms: Tensor) -> Tensor:
     squared row norms. Counts whose residual has the size that their step implies get Poisson's.
     """
     step, size = _count_step(fit), fit.q.abs()
-    energy, poisson = abs2(fit.r) + step**2 / 100, size + step
-    chosen = torch.randperm(size.shape[-1], generator=seeded(0))[:_MOST_SAMPLED].to(size.device)
+    poisson, counts = divide(size + step, fit.mean(size + step)), are_counts(fit).unsqueeze(-1)
+    if counts.all():
+        return poisson
+    energy, chosen = abs2(fit.r) + step**2 / 100, _sampled(fit)
     seen, energy = fit.seen[..., chosen], energy[..., chosen]
 
     # An error so far off is an outlier under any form, and has no say.
@@ -97,7 +99,12 @@ def _likeliest_variance(fit: Fit, row_norms: Tensor) -> Tensor:
     for part in (divide(z, fit.mean(z)) for z in (size, size**2, row_norms**2)):
         found, index = likelihood(part[..., chosen] + offsets.view(-1, 1, 1)).max(0)
         best, most = torch.where(found > most, part + offsets[index], best), torch.fmax(found, most)
-    return torch.where(are_counts(fit).unsqueeze(-1), divide(poisson, fit.mean(poisson)), best)
+    return torch.where(counts, poisson, best)
+
+
+def _sampled(fit: Fit) -> Tensor:
+    """The indices of at most `_MOST_SAMPLED` random measurements."""
+    return torch.randperm(fit.y.shape[-1], generator=seeded(0))[:_MOST_SAMPLED].to(fit.y.device)
 
 
 def _median_energy(fit: Fit) -> float:
@@ -107,7 +114,7 @@ def _median_energy(fit: Fit) -> float:
 
 def _count_step(fit: Fit) -> Tensor:
     """The step (..., 1) of which the small values of y are multiples, as counts are; or 0."""
-    size = fit.y.abs().masked_fill(~fit.seen, torch.inf).sort().values
+    size = fit.y.abs().masked_fill(~fit.seen, torch.inf)[..., _sampled(fit)].sort().values
     gaps = size.diff(append=size[..., -1:])
     gaps = gaps.masked_fill(~(gaps > 0), torch.inf)
     rough, size = gaps.amin(-1, keepdim=True), size - size[..., :1]
