@@ -26,7 +26,8 @@ def test_every_public_method_is_in_the_zoo():
     public = [getattr(tb.solvers, name) for name in tb.solvers.__all__]
     methods = {c for c in public if isinstance(c, type) and issubclass(c, tb.solvers.Solver)}
     bases = {tb.solvers.Solver, tb.solvers.LiftedSolver}
-    assert methods - bases <= {type(solver()) for solver in zoo.SOLVERS.values()}
+    needing_priors = {tb.solvers.Reflections, tb.solvers.SoftDecisions}  # See tests/priors.
+    assert methods - bases - needing_priors <= {type(solver()) for solver in zoo.SOLVERS.values()}
 
 
 @pytest.mark.parametrize(

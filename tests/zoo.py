@@ -31,6 +31,7 @@ from torchbilinear.operators import (
     Subspace,
 )
 from torchbilinear.solvers import (
+    ADMM,
     AlternatingLeastSquares,
     ConjugateGradient,
     Continuation,
@@ -269,6 +270,7 @@ SOLVERS = {
     "exact": Method(GradientDescent),
     "momentum": Method(partial(GradientDescent, step=0.15, momentum=0.4)),
     "gauss_newton": Method(GaussNewton),
+    "admm": Method(ADMM, features=LOCAL - {"priors"}),  # tests/priors gives it proximal ones.
     "als": Method(AlternatingLeastSquares),
     "sigibe": Method(
         lambda max_iter=1000, **kw: tb.baselines.sigibe(max_iter=max_iter, **kw), LIFTED

@@ -16,6 +16,8 @@ MODULES = {
     "noise": "recovery",
     "default_call": "default_call",
     "own_operator": "default_call",
+    "priors": "priors",
+    "sparse_recovery": "priors",
     "speed": "speed",
     "passes": "passes",
     "training": "training",

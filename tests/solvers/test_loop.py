@@ -116,7 +116,7 @@ def test_too_few_measurements_get_a_warning_at_the_caller(solve):
         (lambda: ConjugateGradient(tolerance=1), "tolerance"),
         (lambda: ConjugateGradient(patience=0), "patience"),
         (lambda: ConjugateGradient(backward="adjoint"), "backward"),
-        (lambda: ConjugateGradient(backward="implicit", prior_x=torch.relu), "backward"),
+        (lambda: ConjugateGradient(prior_x=[torch.relu, "sparse"]), "prior_x"),
         (lambda: ConjugateGradient(loss="huber"), "loss"),
         (lambda: ConjugateGradient(fixed="y"), "fixed"),
         (lambda: ConjugateGradient(fixed="x", prior_x=torch.relu), "prior_x"),

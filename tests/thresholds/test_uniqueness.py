@@ -13,7 +13,7 @@ from torchbilinear.solvers.diagnosis import conditioning
 
 
 def test_every_threshold_is_pinned():
-    for name in ("effort", "minima", "residuals"):
+    for name in ("effort", "minima", "residuals", "priors"):
         importlib.import_module(f"tests.thresholds.test_{name}")
     assert {name for name in vars(thresholds) if name.isupper()} == PINNED
 

@@ -24,6 +24,10 @@ def _demo() -> _Parser:
 
 _FORMATS = ".npy, .npz, .npz.bz2, .pt, .mat, .h5, .cxi, .cfl, .csv, .txt, .png, .jpg or .tif"
 _MODELS = ["bilinear", "calibration", "demixing", "phase-retrieval", "masked-fourier"]
+_PRIORS = (
+    "sparse[:COUNT], l1[:WEIGHT], tv[:WEIGHT][:32x32], smooth[:WEIGHT][:32x32], nonnegative, "
+    "simplex, unit-norm, support:FILE or alphabet:FILE; repeat the flag for several"
+)
 _ARRAYS = {
     "y": "the measurements",
     "a": "bilinear: the matrix (M, L)",
@@ -87,6 +91,13 @@ def _solve(model: str | None) -> _Parser:
     parser.add_argument("--max-iter", type=int, help="the most iterations")
     losses = ["squares", "amplitude", "poisson", "robust"]
     parser.add_argument("--loss", choices=losses, help="the data term")
+    for name in "hx":
+        parser.add_argument(
+            f"--prior-{name}",
+            metavar="NAME",
+            action="append",
+            help=f"what is known of {name}: {_PRIORS}",
+        )
     parser.add_argument(
         "--no-verify", dest="verify", action="store_false", help="skip the checks of the answer"
     )

@@ -17,6 +17,7 @@ from torchbilinear import _checks as checks
 from torchbilinear.cli import outputs
 from torchbilinear.cli.checkpoints import trained_solver
 from torchbilinear.cli.launch import joined, own_files
+from torchbilinear.cli.priors import parsed
 from torchbilinear.cli.problem_files import read_problem
 from torchbilinear.io import files, locations
 from torchbilinear.io.locations import Location
@@ -46,6 +47,8 @@ def run(
     loss: str | None,
     verify: bool,
     state: str | None,
+    prior_h: list[str] | None,
+    prior_x: list[str] | None,
     **problem: Any,
 ) -> None:
     with joined(device) as (processes, where), contextlib.ExitStack() as stack, torch.no_grad():
@@ -54,7 +57,13 @@ def run(
             if first:
                 picture = outputs.plot_path(plot, target := locations.destination(output))
             noise = checks.number(noise, "--noise", below=1)
-            solve = _solver(checkpoint, config, where, noise, verify, state=state, **settings)
+            known = {
+                "prior_h": parsed(prior_h, "--prior-h"),
+                "prior_x": parsed(prior_x, "--prior-x"),
+            }
+            solve = _solver(
+                checkpoint, config, where, noise, verify, state=state, **settings, **known
+            )
             op, y, weights, sources = read_problem(**own_files(problem, processes))
             if first:
                 targets = _targets(target, op, y.shape[: y.ndim - len(op.y_shape)])
@@ -78,6 +87,7 @@ def run(
         return
     judged = verify and checkpoint is None
     fields = {name: getattr(solution, name) for name in _RESULT + _VERDICTS * judged}
+    fields |= {name.replace(".", "_"): z for name, z in getattr(solution, "chosen", {}).items()}
     if processes.group is not None:  # No process looked for them, or has y's shape.
         fields.pop("outliers", None)
     for name, location in targets.items():

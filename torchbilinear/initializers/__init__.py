@@ -10,6 +10,7 @@ from torchbilinear.initializers.flat import Flat
 from torchbilinear.initializers.projection import BackProjection
 from torchbilinear.initializers.random import RandomStarts
 from torchbilinear.initializers.root import SquareRoot
+from torchbilinear.initializers.short_and_sparse import ShortAndSparse
 from torchbilinear.initializers.spectral import PowerMethod, Spectral
 from torchbilinear.initializers.symmetric import SymmetricSpectral
 
@@ -23,6 +24,7 @@ __all__ = [
     "PowerMethod",
     "RandomStarts",
     "SelfCalibration",
+    "ShortAndSparse",
     "Spectral",
     "SquareRoot",
     "SymmetricSpectral",

@@ -6,7 +6,7 @@ from torch import Tensor, nn
 from torchbilinear import _checks as checks
 from torchbilinear.linalg.module import Recorded
 from torchbilinear.linalg.vectors import abs2, divide, flatten, magnitude, spread, sqrt
-from torchbilinear.priors import Layered
+from torchbilinear.priors.denoisers import Layered
 
 _WINDOWS = (3, 7, 15)
 

@@ -98,8 +98,8 @@ class DiagonalProduct(TrustedDiagonal):
 class SobolevProduct(InnerProduct):
     """H = w₀I + Σᵢ wᵢ DᵢᵀDᵢ on a grid, where Dᵢ takes differences of neighbours along axis i.
 
-    `weights` is (w₀, w₁, …, w_d), for the last d axes of `shape`; by default all are 1. The
-    differences do not wrap around the borders.
+    `weights` is (w₀, w₁, …, w_d), for the last d axes of `shape`; by default all are 1. An
+    `nn.Parameter` trains, and its magnitude counts. The differences do not wrap around the borders.
     """
 
     def __init__(self, shape: int | Sequence[int], weights: Sequence[float] | None = None) -> None:
@@ -110,15 +110,29 @@ class SobolevProduct(InnerProduct):
                 f"weights must hold w₀ and one weight an axis, 2 to {len(self.shape) + 1} "
                 f"numbers, got {len(weights)}"
             )
-        self.value_weight = checks.number(weights[0], "weights[0]", positive=True)
-        self.axis_weights = {
-            i - len(weights): checks.number(weights[i], f"weights[{i}]")
-            for i in range(1, len(weights))
-        }
+        self.value_weight, *others = (self._kept(each, i) for i, each in enumerate(weights))
+        self.axis_weights = dict(enumerate(others, -len(others)))
+
+    def _kept(self, weight: Any, index: int) -> Any:
+        is_trained = isinstance(weight, torch.nn.Parameter)
+        number = checks.number(
+            weight.detach() if is_trained else weight, f"weights[{index}]", positive=not index
+        )
+        if not is_trained:
+            return number
+        self.register_parameter(f"weight_{index}", weight)
+        return weight
+
+    def _weights(self) -> tuple[Any, dict[int, Any]]:
+        """w₀, and the weight of each negative axis."""
+        given = enumerate([self.value_weight, *self.axis_weights.values()])
+        first, *others = (abs(getattr(self, f"weight_{i}", each)) for i, each in given)
+        return first, dict(zip(self.axis_weights, others, strict=True))
 
     def forward(self, z: Tensor) -> Tensor:
-        result = self.value_weight * z
-        for dim, weight in self.axis_weights.items():
+        first, others = self._weights()
+        result = first * z
+        for dim, weight in others.items():
             result = result + weight * diff_adjoint(z.diff(dim=dim), dim)
         return result
 
@@ -132,17 +146,27 @@ class SobolevProduct(InnerProduct):
         return any(self.axis_weights.get(axis) for axis in axes)
 
     def _filter(self, z: Tensor, shift: Tensor | float, scale: Tensor | float) -> Tensor:
-        """(shift·I + scale·H)⁻¹z. On the mirrored grid H is circulant, so the DFT inverts it."""
-        dims, mirrored = list(self.axis_weights), z
-        for dim in dims:
-            mirrored = torch.cat([mirrored, mirrored.flip(dim)], dim)
-        grid, weights = mirrored.shape[dims[0] :], list(self.axis_weights.values())
-        spectrum = self.value_weight + laplacian_spectrum(grid, z, weights)
-        result = divide(torch.fft.fftn(mirrored, dim=dims), shift + scale * spectrum)
-        result = torch.fft.ifftn(result, dim=dims)
-        for dim in dims:
-            result = result.narrow(dim, 0, z.shape[dim])
-        return result if z.is_complex() else result.real
+        """(shift·I + scale·H)⁻¹z."""
+        first, others = self._weights()
+        return smoothed(z, others, shift + scale * first, scale)
+
+
+def smoothed(
+    z: Tensor, weights: dict[int, float], shift: Tensor | float, scale: Tensor | float
+) -> Tensor:
+    """(shift·I + scale·Σᵢ wᵢ DᵢᵀDᵢ)⁻¹z, for differences Dᵢ along the last axes, which name the wᵢ.
+
+    On the mirrored grid that matrix is circulant, so the DFT inverts it.
+    """
+    dims, mirrored = list(weights), z
+    for dim in dims:
+        mirrored = torch.cat([mirrored, mirrored.flip(dim)], dim)
+    spectrum = laplacian_spectrum(mirrored.shape[dims[0] :], z, list(weights.values()))
+    result = divide(torch.fft.fftn(mirrored, dim=dims), shift + scale * spectrum)
+    result = torch.fft.ifftn(result, dim=dims)
+    for dim in dims:
+        result = result.narrow(dim, 0, z.shape[dim])
+    return result if z.is_complex() else result.real
 
 
 def laplacian_spectrum(

@@ -1,4 +1,4 @@
-"""Krylov methods on batches of vectors (..., n), for maps that are self-adjoint in Re⟨·,·⟩.
+"""Krylov methods on batches of vectors (..., n), mostly for maps that are self-adjoint in Re⟨·,·⟩.
 
 All are differentiable, and none reads a value back from the device unless it is allowed to.
 """
@@ -62,6 +62,34 @@ def conjugate_gradient(
             best, least = torch.where(energy < least, z, best), torch.fmin(energy, least)
     z, energy = (best, least) if keep_best else (z, energy)
     return z, divide(energy.detach().abs(), first).sqrt()
+
+
+def conjugate_residual(
+    apply: Apply, b: Tensor, *, steps: int, tol: float, stop_early: bool = False
+) -> tuple[Tensor, Tensor]:
+    """Solve A z = b for an A that need not be self-adjoint, from zero and without gradients.
+
+    This is the generalised conjugate residual method (Eisenstat, Elman and Schultz, 1983), which
+    keeps all its directions. The arguments and the results are those of `conjugate_gradient`.
+    """
+    z, residual = as_real(torch.zeros_like(b)), as_real(b)
+    directions, images = (_Stack(z.unsqueeze(-2).narrow(-2, 0, 0), steps) for _ in range(2))
+    for _ in range(min(steps, z.shape[-1])):
+        active = norm(residual) > tol * norm(b)
+        if stop_early and not active.any():
+            break
+        d = residual.unsqueeze(-2)
+        image = as_real(apply(like_vector(residual, b))).unsqueeze(-2)
+        least = 100 * epsilon(b) * norm(image)
+        for _ in range(2):  # The second round removes what rounding left of the first.
+            overlaps = image @ images.rows.mT
+            d, image = d - overlaps @ directions.rows, image - overlaps @ images.rows
+        size = norm(image) * (active.unsqueeze(-1) & (norm(image) > least))
+        directions.append(d := divide(d, size))
+        images.append(image := divide(image, size))
+        t = dot(image.squeeze(-2), residual)
+        z, residual = z + t * d.squeeze(-2), residual - t * image.squeeze(-2)
+    return like_vector(z, b), divide(norm(residual), norm(b))
 
 
 def power_iteration(apply: Apply, start: Tensor, steps: int) -> Tensor:

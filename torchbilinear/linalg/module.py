@@ -1,5 +1,6 @@
 """The `nn.Module` underneath everything that holds real or complex data."""
 
+import copy
 import functools
 import inspect
 from collections.abc import Callable, Iterator
@@ -154,6 +155,19 @@ def with_tensors(module: M, change: Callable[[Any, str, Tensor], Tensor]) -> M:
     return clone
 
 
+def replaced(module: Any, name: str, value: Any, ndim: int = 0) -> Any:
+    """A shallow copy with another attribute. A tensor's last `ndim` axes belong to one sample."""
+    clone = copy.copy(module)
+    for store in ("_modules", "_parameters", "_buffers", "_sample_ndim"):
+        vars(clone)[store] = {k: z for k, z in vars(module)[store].items() if k != name}
+    vars(clone).pop(name, None)
+    if isinstance(value, Tensor):
+        vars(clone)[name], clone._sample_ndim[name] = value, ndim
+    else:
+        setattr(clone, name, value)
+    return clone
+
+
 def with_batch_axis(module: M) -> M:
     """The module for a batch that has one more axis at its end."""
 
@@ -162,6 +176,16 @@ def with_batch_axis(module: M) -> M:
         return tensor.unsqueeze(split) if split else tensor
 
     return with_tensors(module, widen)
+
+
+def with_flat_batch(module: M, batch: Shape) -> M:
+    """The module with its tensors for each sample broadcast to the batch, as one axis."""
+
+    def flat(owner: Any, name: str, tensor: Tensor) -> Tensor:
+        own = tensor.shape[(split := _batch_ndim(owner, name, tensor)) :]
+        return tensor.expand(*batch, *own).reshape(-1, *own) if split else tensor
+
+    return with_tensors(module, flat)
 
 
 def _batch_ndim(owner: Any, name: str, tensor: Tensor) -> int:

@@ -10,13 +10,18 @@ from torchbilinear.solvers.lifted.solution import LiftedSolution
 from torchbilinear.solvers.methods.alternating import AlternatingLeastSquares
 from torchbilinear.solvers.methods.conjugate_gradient import ConjugateGradient
 from torchbilinear.solvers.methods.continuation import Continuation
+from torchbilinear.solvers.methods.for_priors.admm import ADMM
+from torchbilinear.solvers.methods.for_priors.reflections import Reflections
+from torchbilinear.solvers.methods.for_priors.soft_decisions import SoftDecisions
 from torchbilinear.solvers.methods.gauss_newton import GaussNewton
 from torchbilinear.solvers.methods.gradient_descent import GradientDescent
 from torchbilinear.solvers.methods.message_passing import MessagePassing
+from torchbilinear.solvers.regularised import registrations as _  # noqa: F401
 from torchbilinear.solvers.schedules import Geometric, Ramp
-from torchbilinear.solvers.solution import Finding, Iterate, Solution, Status
+from torchbilinear.solvers.solution import Finding, Iterate, RegularisedSolution, Solution, Status
 
 __all__ = [
+    "ADMM",
     "AlternatingLeastSquares",
     "ConjugateGradient",
     "Continuation",
@@ -33,7 +38,10 @@ __all__ = [
     "Objective",
     "Point",
     "Ramp",
+    "Reflections",
+    "RegularisedSolution",
     "Retry",
+    "SoftDecisions",
     "Solution",
     "Solver",
     "State",

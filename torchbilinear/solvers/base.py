@@ -14,19 +14,25 @@ from torchbilinear.linalg.inner_products import InnerProduct
 from torchbilinear.operators import Operator
 from torchbilinear.operators.base import space_of
 from torchbilinear.operators.signature import is_quadratic
-from torchbilinear.priors import as_prior
+from torchbilinear.priors.applying import Prior, checked_prior
 from torchbilinear.solvers import schedules
 from torchbilinear.solvers.driver import loop
 from torchbilinear.solvers.driver.method import Method
 from torchbilinear.solvers.driver.progress import reporting
 from torchbilinear.solvers.driver.state import State
 from torchbilinear.solvers.driver.stopping import Stopping, stopping_for
-from torchbilinear.solvers.inputs import Init, Inputs, read_inputs, warn_if_underdetermined
+from torchbilinear.solvers.inputs import (
+    Init,
+    Inputs,
+    read_inputs,
+    unchecked_if_underdetermined,
+    warn_if_underdetermined,
+)
 from torchbilinear.solvers.objective import Objective, Point
 from torchbilinear.solvers.objective.data_term import LossName, checked_loss
-from torchbilinear.solvers.objective.regularisation import Prior
+from torchbilinear.solvers.objective.pinning import with_pinned_scale
 from torchbilinear.solvers.objective.scaling import ScaledProblem, Terms
-from torchbilinear.solvers.solution import Callback, Iterate, Solution, with_findings
+from torchbilinear.solvers.solution import Callback, Finding, Iterate, Solution, with_findings
 
 __all__ = ["Objective", "Options", "Point", "Solver", "State"]
 """All that a method imports."""
@@ -78,8 +84,10 @@ class Solver(Method):
             iteration that gives it.
         metric_h, metric_x: The inner products H of the penalty; Euclidean by default. They also
             precondition the steps.
-        prior_h, prior_x: A module or function that the factor passes through after each step,
-            a `denoiser(x, sigma)`, or a constraint or proximal map from `tb.priors`.
+        prior_h, prior_x: One of `tb.priors`, a `denoiser(x, sigma)`, any module or function that
+            the factor passes through after each step, or a list of those. A weight of None follows
+            the residual. If only one factor has a penalty, the other keeps its norm: that of its
+            value in `init`, or else a root mean square of 1.
 
     >>> import torchbilinear as tb
     >>> class Steepest(Solver):
@@ -121,11 +129,13 @@ class Solver(Method):
         self.loss = checked_loss(loss)
         self.penalty = schedules.checked(penalty, "penalty")
         self.metric_h, self.metric_x = metric_h, metric_x
-        self.prior_h, self.prior_x = prior_h, prior_x
+        self.prior_h, self.prior_x = (
+            checked_prior(prior_h, "prior_h"),
+            checked_prior(prior_x, "prior_x"),
+        )
         for name, metric in _per_factor(self, "metric").items():
             checks.instance(metric, f"metric_{name}", InnerProduct)
-        for name, prior in _per_factor(self, "prior").items():
-            checks.function(prior, f"prior_{name}")
+        _per_factor(self, "prior")
         self.backward = checked_backward(self, backward)
 
     def forward(
@@ -162,8 +172,11 @@ class Solver(Method):
         metrics, priors = _per_factor(self, "metric"), _per_factor(self, "prior")
         if is_quadratic(op) and (self.fixed or "h" in metrics or "h" in priors):
             raise ValueError("fixed, metric_h and prior_h must be None for a quadratic operator")
-        regularised = self.regularises or has_penalty(self) or priors or (self.convex and metrics)
-        findings = 0 if regularised else warn_if_underdetermined(inputs, self.fixed)
+        regularised = self.regularises or has_penalty(self) or (self.convex and metrics)
+        if priors:
+            findings = unchecked_if_underdetermined(inputs, self.fixed)
+        else:
+            findings = Finding(0) if regularised else warn_if_underdetermined(inputs, self.fixed)
         with reporting(callback, progress, type(self).__name__, self.max_iter) as report:
             return with_findings(run(self, inputs, backward, report), findings)
 
@@ -200,10 +213,13 @@ def run(
     if solver.fixed and callable(init := inputs.start or solver.init) and knows_the_model(init):
         inputs = inputs._replace(start=inputs.guess(init))
     penalised = has_penalty(solver) or type(solver).penalty_at is not Method.penalty_at
-    priors = {name: as_prior(each) for name, each in _per_factor(solver, "prior").items()}
+    if own := _per_factor(solver, "prior"):
+        inputs = inputs.with_priors({n: checked_prior(p, f"prior_{n}") for n, p in own.items()})
+        if not (solver.fixed or has_penalty(solver)):
+            inputs = with_pinned_scale(inputs, solver.init, may_read=solver.tol != 0)
     robust, metrics = solver.loss == "robust", _per_factor(solver, "metric")
     loss = "squares" if robust and solver.convex else solver.loss
-    terms = Terms(solver.fixed, loss, robust, penalised, metrics, priors)
+    terms = Terms(solver.fixed, loss, robust, penalised, metrics)
     stopping = stopping or stopping_for(inputs, solver.tol, solver.patience, solver.convex)
     if (space := space_of(inputs.op)).is_shared:
         space.processes.require_equal(
@@ -223,12 +239,7 @@ def has_penalty(solver: Solver) -> bool:
 
 
 def checked_backward(solver: Solver, backward: Backward) -> Backward:
-    checks.choice(backward, f"backward, for {type(solver).__name__},", solver.backward_modes)
-    if backward == "implicit" and _per_factor(solver, "prior"):
-        raise ValueError(
-            'backward must be "unrolled" or "checkpoint" for a solver with a prior, got "implicit"'
-        )
-    return backward
+    return checks.choice(backward, f"backward, for {type(solver).__name__},", solver.backward_modes)
 
 
 def _per_factor(solver: Solver, kind: str) -> dict[str, Any]:

@@ -2,7 +2,8 @@
 
 import contextlib
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from types import MappingProxyType
 from typing import Any, NamedTuple, TypeAlias
 
 import torch
@@ -17,6 +18,7 @@ from torchbilinear.operators import Operator, data
 from torchbilinear.operators.base import space_of
 from torchbilinear.operators.signature import Blocks, dtype_of, is_quadratic
 from torchbilinear.operators.wrappers.weighted import Weighted, unweighted, weight_roots
+from torchbilinear.priors.applying import FactorPrior, Single
 from torchbilinear.solvers.solution import Finding, Solution
 
 Init: TypeAlias = Callable[..., Any] | tuple[Array | None, Array | None] | Solution | Array
@@ -30,6 +32,7 @@ class Inputs(NamedTuple):
         start: The factors as the caller passed them, an initializer, or None for the solver's own.
         invalid: The samples (..., 1) whose data were not finite, and are now zero.
         single: Whether any of the data came in single precision.
+        priors: The prior of each factor that has one, by its name.
     """
 
     op: Operator
@@ -37,6 +40,7 @@ class Inputs(NamedTuple):
     start: Blocks | Callable[..., Any] | None
     invalid: Tensor
     single: bool
+    priors: Mapping[str, FactorPrior] = MappingProxyType({})
 
     def guess(self, default: Callable[..., Any]) -> Blocks:
         """All unknowns at the start, in the working dtype and with the full batch shape."""
@@ -45,13 +49,32 @@ class Inputs(NamedTuple):
         return first_guess(self.start or default, self.op, self.y)
 
     def select(self, chosen: Tensor) -> "Inputs | None":
-        """The `chosen` samples (...) as a batch (n,), or None if the operator cannot be cut."""
+        """The `chosen` samples (...) as a batch (n,), or None if it cannot be cut out."""
         if (op := data.select(self.op, chosen)) is None:
+            return None
+        priors: dict[str, Any] = {
+            name: prior.selected(chosen, self.like(name)) for name, prior in self.priors.items()
+        }
+        if None in priors.values():
             return None
         start = self.start
         if isinstance(start, dict):
             start = {n: z[chosen] for n, z in completed(self.op, self.y, start).items()}
-        return Inputs(op, self.y[chosen], start, self.invalid[chosen], self.single)
+        return Inputs(op, self.y[chosen], start, self.invalid[chosen], self.single, priors)
+
+    def like(self, name: str) -> Tensor:
+        """A zero with the dtype and the device of the named factor."""
+        return self.y.new_zeros((), dtype=dtype_of(self.op, name, self.y.dtype))
+
+    def with_priors(self, priors: Mapping[str, Single]) -> "Inputs":
+        """These inputs with a user's priors for the named factors."""
+        if "h" in priors and is_quadratic(self.op):
+            raise ValueError("prior_h must be None for a quadratic operator, which has only x")
+        shapes, batch = self.op.unknown_shapes, tuple(self.invalid.shape[:-1])
+        bound = {
+            name: FactorPrior.of(each, name, shapes[name], batch) for name, each in priors.items()
+        }
+        return self._replace(priors={**self.priors, **bound}) if bound else self
 
     def weighted(self, root: Tensor) -> "Inputs":
         """These inputs with further weights, whose square roots (..., M) are given."""
@@ -68,7 +91,7 @@ def read_inputs(
     if not (space := space_of(data.checked_operator(op))).is_shared:
         return _own_inputs(op, y, init, weights, strict)
     with space.processes.together():
-        op, y, start, invalid, single = _own_inputs(op, y, init, weights, strict)
+        op, y, start, invalid, single, _ = _own_inputs(op, y, init, weights, strict)
     space.processes.require_equal(
         **{"y's dtype": y.dtype, "y's leading dimensions": invalid.shape[:-1]},
         **{"the use of weights": weights is not None, "the use of init": init is not None},
@@ -145,6 +168,13 @@ def real_counts(inputs: Inputs, fixed: str | None = None) -> tuple[int, int]:
         unknowns -= min(width.values()) * math.prod(op.ambiguity.scale)
         unknowns -= op.h_shape[0] ** 2 if op.ambiguity.mixing and width["h"] == 2 else 0
     return (1 + dtype.is_complex) * op.measurement_count, unknowns
+
+
+def unchecked_if_underdetermined(inputs: Inputs, fixed: str | None = None) -> Finding:
+    """What a solver knows of an answer under a prior, which may or may not make up for the data."""
+    measurements, unknowns = real_counts(inputs, fixed)
+    is_open = measurements < unknowns or (inputs.op.traits.undetermined and fixed is None)
+    return Finding.UNCHECKED if is_open else Finding(0)
 
 
 def warn_if_underdetermined(inputs: Inputs, fixed: str | None = None) -> Finding:

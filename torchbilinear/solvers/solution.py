@@ -58,6 +58,8 @@ class Finding(enum.IntFlag):
     """A factor that is declared real fits much better as a complex one."""
     UNCHECKED = 256
     """Uniqueness could not be judged, as under a network prior or a forward that is not linear."""
+    UNSUITED_PRIOR = 512
+    """y fits much better without the priors, and has enough measurements to do without them."""
 
 
 FINDINGS = {
@@ -75,6 +77,8 @@ FINDINGS = {
     "real_h=False",
     Finding.UNCHECKED: "whether the answer is unique could not be judged, so a small residual does "
     "not mean recovery",
+    Finding.UNSUITED_PRIOR: "y fits much better without the priors, so they do not hold or their "
+    "weights are too large",
 }
 
 
@@ -130,8 +134,8 @@ class Solution:
 
     @property
     def unique(self) -> Tensor:
-        """False (...) where the answer was found not to be determined, or only nearly so."""
-        return self.findings & Finding.NOT_UNIQUE == 0
+        """False (...) where the answer is not or barely determined, or that could not be judged."""
+        return self.findings & (Finding.NOT_UNIQUE | Finding.UNCHECKED) == 0
 
     @property
     def converged(self) -> Tensor:
@@ -167,6 +171,28 @@ class Solution:
             f"residual{relation}{float(self.residual.detach().max()):.2e}, "
             f"iterations{relation}{int(self.iterations.max())})"
         )
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class RegularisedSolution(Solution):
+    """The result of `solve` under priors.
+
+    Attributes:
+        chosen: The value (...) of each weight, count or sigma that was None, by names such as
+            "x.weight" and "h.count". A second one of a name gets the number 2, and so on.
+            "x.reweighted" says where the large coefficients were then given smaller weights.
+    """
+
+    chosen: dict[str, Tensor] = field(default_factory=dict, kw_only=True)
+
+    @property
+    def message(self) -> str:
+        """Why the samples stopped, what was found, and what was chosen."""
+        lines = [super().message]
+        for name, values in self.chosen.items():
+            low, high = (f"{float(each):.3g}" for each in values.float().aminmax())
+            lines.append(f"Chosen: {name} = {low if low == high else f'{low} to {high}'}")
+        return "\n".join(lines)
 
 
 def with_findings(solution: Solution, findings: Tensor | int) -> Solution:

@@ -264,3 +264,39 @@ WITNESSES = 3
 
 WITNESS_MARGIN = 2.5
 """The factor by which the σ of the witnesses must exceed the least that is needed."""
+
+# Under priors.
+
+HELD_OUT_SHARE = 0.1
+"""The share of the measurements that judge a fit whose unknowns cannot be counted.
+
+More would judge it better, but the search would then need as many more measurements to succeed.
+"""
+
+WEIGHT_STEP = 2
+"""The ratio of the weights that are tried. Missing that by √2 adds a tenth to the error."""
+
+PREDICTION_MARGIN = 0.5
+"""Another weight must lower the misfit of k held-out measurements by the share this/√k.
+
+That is about the standard error of the difference, and the weight that follows the residual is
+usually within a factor of 1.5 of the best.
+"""
+
+SETTLED_CHANGE = 0.02
+"""A fit under priors has settled once five steps change its residual by less than this share."""
+
+SAME_ANSWER = 0.03
+"""Two attempts agree if their relative distance is under this plus twice their misfit."""
+
+SAME_MISFIT = 0.02
+"""The search ends once two attempts that agree also have misfits within this share."""
+
+PREDICTION_ERROR = 0.1
+"""The largest trusted error on held-out measurements, beyond the misfit of the others.
+
+For a random operator that is about the relative error of the answer.
+"""
+
+COST_OF_A_PRIOR = 1.2
+"""A prior is `UNSUITED_PRIOR` if its misfit implies over this multiple of the error without."""

@@ -19,10 +19,15 @@ def layers(op: Operator) -> Iterator[Operator]:
 class Registry(dict[type, Any]):
     """A function for each operator class. Subclasses inherit it, and wrappers show their core's."""
 
+    #: The class whose subclasses may have entries.
+    base: type = Operator
+
     def add(self, model: type, entry: Any) -> Any:
         """Without an entry, this gives a decorator."""
-        if not (isinstance(model, type) and issubclass(model, Operator)):
-            raise TypeError(f"model must be a subclass of Operator, got {checks.kind_of(model)}")
+        if not (isinstance(model, type) and issubclass(model, self.base)):
+            raise TypeError(
+                f"model must be a subclass of {self.base.__name__}, got {checks.kind_of(model)}"
+            )
         if entry is None:
             return functools.partial(self.add, model)
         self[model] = checks.function(entry, f"what is registered for {model.__name__}")

@@ -12,6 +12,7 @@ from torchbilinear.operators import Factors, Operator
 from torchbilinear.operators.base import space_of
 from torchbilinear.operators.signature import as_factors
 from torchbilinear.operators.wrappers.dispatch import Registry
+from torchbilinear.priors import Proximal
 from torchbilinear.solvers.base import Solver
 
 
@@ -33,15 +34,24 @@ class Retry(NamedTuple):
     first: bool = False
 
 
-RETRIES = Registry()
+Priors = dict[str, list[Proximal]]
+
+RETRIES, PRIOR_RETRIES = Registry(), Registry()
+PRIOR_RETRIES.base = Proximal
 
 
-def register_retries(model: type[Operator], retries: Callable[..., Any] | None = None) -> Any:
-    """Give an operator class and its subclasses their own retries in `tb.solve`.
+def register_retries(
+    model: type[Operator] | type[Proximal], retries: Callable[..., Any] | None = None
+) -> Any:
+    """Give a class of operators or of priors, and its subclasses, its own retries in `tb.solve`.
 
     `retries(op)` gets the model itself, whatever wraps it, and returns or yields each `Retry`.
     Those without a solver run first, then descent under a fading penalty, then those with one, and
     last the general ones. Without `retries` this is a decorator.
+
+    For a class of priors it is `retries(op, priors)`, with the operator as it is solved and a list
+    of the proximal terms for each of the names "h" and "x" that has any. These run first, in their
+    order, and may be endless. Their solvers get the call's priors, unless they have their own.
 
     >>> import torchbilinear as tb
     >>> class Mine(tb.operators.BilinearEquations): ...
@@ -50,7 +60,8 @@ def register_retries(model: type[Operator], retries: Callable[..., Any] | None =
     ...     yield Retry(init=tb.initializers.RandomStarts(20))
     ...     yield Retry(solver=tb.solvers.GaussNewton())
     """
-    return RETRIES.add(model, retries)
+    is_prior = isinstance(model, type) and issubclass(model, Proximal)
+    return (PRIOR_RETRIES if is_prior else RETRIES).add(model, retries)
 
 
 def own_retries(op: Operator) -> list[Retry]:

@@ -95,15 +95,20 @@ class Runner(NamedTuple):
         part = self.within(subset, solution, subset.unknowns(solution))
         return subset.merge(solution, go_on(part))
 
-    def run(self, solver: Solver, rate: Rate | None) -> Solution:
-        """The solver's own run, which gives up on the samples that are slower than the rate."""
+    def run(self, solver: Solver, rate: Rate | None, plateau: Plateau | None = None) -> Solution:
+        """The solver's own run, which gives up on the samples that are slower than the rate.
+
+        `plateau` takes the place of the stop at the statistical error.
+        """
         stopping = stopping_for(self.inputs, self.tol, solver.patience, solver.convex)
         if self.tol is None and isinstance(solver, LevenbergMarquardt):
             # Where it is needed, the error is a large multiple of the residual.
             rounding = 2 * epsilon(self.inputs.y)
             stopping = stopping._replace(target=min(stopping.target, rounding), thorough=False)
         budget = self.limit.unsqueeze(-1) if isinstance(self.limit, Tensor) else self.limit
-        stopping = stopping._replace(budget=budget, least_rate=rate, plateau=self._plateau(solver))
+        stopping = stopping._replace(
+            budget=budget, least_rate=rate, plateau=plateau or self._plateau(solver)
+        )
         return run(solver, self.inputs, "unrolled", self.callback, stopping)
 
     @property

@@ -25,7 +25,7 @@ class Stage(NamedTuple):
     budget: Callable[[int], int]
 
 
-def _search_budget(max_iter: int) -> int:
+def search_budget(max_iter: int) -> int:
     """The iterations for finding the best minimum, which leave some for the last fit."""
     return max(
         int(thresholds.SEARCH_SHARE * max_iter), min(max_iter, thresholds.LEAST_SEARCH_STEPS)
@@ -37,9 +37,9 @@ def _whole_budget(max_iter: int) -> int:
 
 
 STAGES_IN_DOUBT = (
-    Stage(relaxation.try_complex_signal, _search_budget),
-    Stage(outliers.drop_gross_outliers, _search_budget),
-    Stage(retrying.retry, _search_budget),
+    Stage(relaxation.try_complex_signal, search_budget),
+    Stage(outliers.drop_gross_outliers, search_budget),
+    Stage(retrying.retry, search_budget),
     Stage(outliers.drop_remaining_outliers, _whole_budget),
     Stage(noise_floor.weigh_by_variance, _whole_budget),
     Stage(noise_floor.finish, _whole_budget),
@@ -51,7 +51,7 @@ STAGES_IN_DOUBT = (
 def solved(runner: Runner, options: Options, known: Finding) -> SolveState:
     """The state after all stages. `known` holds the findings that precede any answer."""
     max_iter = int(runner.limit)
-    solution = with_findings(first_attempt(runner._replace(limit=_search_budget(max_iter))), known)
+    solution = with_findings(first_attempt(runner._replace(limit=search_budget(max_iter))), known)
     state = SolveState(runner, options, solution, torch.zeros_like(solution.at_noise_floor))
     if not all_converged(solution):
         state = noise_floor.accept_plain_noise(state)

@@ -59,7 +59,7 @@ def _checked(state: SolveState, wanted: Tensor) -> tuple[Solution, Tensor]:
     noisy = (ended | (solution.residual < thresholds.QUIET_RESIDUAL)) & (
         solution.findings & Finding.STRUCTURE == 0
     )
-    least = _least_sound_value(residual * noisy, exact, thresholds.SAFE_ERROR)
+    least = least_sound_value(residual * noisy, exact, thresholds.SAFE_ERROR)
     suspect = _is_below(inputs, solution, least, _unwitnessed(inputs, solution, least, wanted))
     if (inexact := suspect & exact).any():
         deep = runner._replace(tol=2 * epsilon(inputs.y), loss="squares")
@@ -67,13 +67,13 @@ def _checked(state: SolveState, wanted: Tensor) -> tuple[Solution, Tensor]:
         further = level.descended(solution, inexact)
         # Strong rows can hide the noise on weak ones, which levelling brings out.
         exact = further.residual < thresholds.EXACT_RESIDUAL
-        least = _least_sound_value(further.residual, exact, thresholds.TOLERATED_ERROR)
+        least = least_sound_value(further.residual, exact, thresholds.TOLERATED_ERROR)
         suspect = (suspect & ~inexact) | _is_below(level.inputs, further, least, inexact)
         solution = runner.measured(deep.descended(further, inexact & ~exact), inexact)
     return solution, suspect
 
 
-def _least_sound_value(residual: Tensor, exact: Tensor, error: float) -> Tensor:
+def least_sound_value(residual: Tensor, exact: Tensor, error: float) -> Tensor:
     """The σ (...) that holds exact data to this error, or else stands out from the noise."""
     rounding = 2 * epsilon(residual)
     weak = (thresholds.WEAK_MULTIPLE * residual).clamp(

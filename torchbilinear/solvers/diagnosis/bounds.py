@@ -5,6 +5,10 @@ Throughout, a sample has m real measurements, n real unknowns and d = m − n de
 """
 
 import math
+from typing import Any
+
+import torch
+from torch import Tensor
 
 from torchbilinear.linalg.memo import remembered
 from torchbilinear.operators.base import space_of
@@ -32,16 +36,31 @@ def false_minimum_residual(inputs: Inputs, *, probe: bool = True) -> float:
     are about exp(c·n) distinct wrong answers. So the expected number of false minima under ρ is
     α = exp(c·n)·ρᵈ, which is solved for ρ. With `probe`, repeated measurements count once.
     """
-    measurements, unknowns = counts(inputs)
-    if probe and not space_of(inputs.op).is_shared:
-        distinct = int(distinct_count(inputs.op, inputs.y).min())
-        measurements = min(measurements, (1 + inputs.y.is_complex()) * distinct)
+    measurements, unknowns = _distinct(inputs) if probe else counts(inputs)[0], counts(inputs)[1]
     if measurements <= unknowns:
         return 0.0
+    return math.exp(-_log_false_minima(inputs, unknowns) / (measurements - unknowns))
+
+
+def false_fit_residual(inputs: Inputs, unknowns: Tensor, log_count: Tensor) -> Tensor:
+    """`false_minimum_residual` (...) among exp(log_count) models with these counts of unknowns."""
+    spare = (_distinct(inputs) - unknowns).clamp_min(0)
+    return torch.exp(-(_log_false_minima(inputs, unknowns) + log_count) / spare)
+
+
+def _distinct(inputs: Inputs) -> int:
+    """m without the measurements that repeat others."""
+    if space_of(inputs.op).is_shared:
+        return counts(inputs)[0]
+    distinct = int(distinct_count(inputs.op, inputs.y).min())
+    return min(counts(inputs)[0], (1 + inputs.y.is_complex()) * distinct)
+
+
+def _log_false_minima(inputs: Inputs, unknowns: Any) -> Any:
+    """c·n − log α."""
     random = inputs.op.traits.well_conditioned and not is_quadratic(inputs.op)
     exponent = thresholds.FALSE_MINIMA_IF_RANDOM if random else thresholds.FALSE_MINIMA
-    log_count = exponent * unknowns - math.log(thresholds.FALSE_FIT_CHANCE)
-    return math.exp(-log_count / (measurements - unknowns))
+    return exponent * unknowns - math.log(thresholds.FALSE_FIT_CHANCE)
 
 
 def quick_residual(inputs: Inputs, *, probe: bool = True) -> float:

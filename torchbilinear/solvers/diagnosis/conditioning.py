@@ -14,7 +14,7 @@ from torch import Tensor
 from torchbilinear._checks import is_latency_bound
 from torchbilinear._tensors import gaussian, seeded
 from torchbilinear.linalg.krylov import Apply
-from torchbilinear.linalg.vectors import as_real, divide, dot, epsilon, relative
+from torchbilinear.linalg.vectors import as_real, divide, dot, epsilon, like_vector, relative
 from torchbilinear.operators import Operator
 from torchbilinear.operators.signature import Blocks, is_quadratic
 from torchbilinear.operators.wrappers.weighted import weight_roots
@@ -27,7 +27,7 @@ from torchbilinear.solvers.objective.jacobian import cholesky_near, suits_dense_
 from torchbilinear.solvers.objective.preconditioning import equilibration, preconditioned
 from torchbilinear.solvers.objective.scaling import ScaledProblem, Terms
 
-_LEAST_SQUARES = Terms(None, "squares", False, False, {}, {})
+_LEAST_SQUARES = Terms(None, "squares", False, False, {})
 
 _CHEAP = 10_000
 """Up to this many numbers, an operation on a tensor takes hardly longer than on one number."""
@@ -52,6 +52,7 @@ class _Test(NamedTuple):
         errors: (count, ..., n), each of a relative size of about 1.
         gone: A sample's errors have died away once their squared sizes add up to less than this.
         threshold: A sample's search also ends once it has found a value under this (..., 1).
+        mask: Ones for the real numbers (..., n) that may change; None for all.
     """
 
     objective: Objective
@@ -60,21 +61,28 @@ class _Test(NamedTuple):
     errors: Tensor
     gone: float
     threshold: Tensor
+    mask: Tensor | None
 
     def squared_size(self, errors: Tensor) -> Tensor:
         return self.change.squared(self.objective.unpack(errors))
 
 
 def smallest_singular_value(
-    inputs: Inputs, answer: Blocks, threshold: Tensor, steps: int, verdicts: int
+    inputs: Inputs,
+    answer: Blocks,
+    threshold: Tensor,
+    steps: int,
+    verdicts: int,
+    free: Blocks | None = None,
 ) -> Tensor:
     """The least ratio σ (...) found of the relative change of y to that of the lifted matrix h xᵀ.
 
     The lifted matrix does not change along the declared ambiguity. The search ends for a sample
     once σ is under its `threshold` (...), once the test errors have died away, or after `steps`.
     The more `verdicts` rest on it, the longer it goes on, so that all are right as often as one.
+    `free` holds ones in the real and imaginary parts of the factors that may change, else zeros.
     """
-    problem = ScaledProblem(inputs._replace(start=answer), _LEAST_SQUARES)
+    problem = ScaledProblem(inputs._replace(start=answer, priors={}), _LEAST_SQUARES)
     objective, point = problem.objective, problem.first_point(None)
     z, op, change = point.z, inputs.op, change_of(inputs.op, objective.unpack(point.z))
     several = _TEST_ERRORS * objective.residuals.space.numel(point.residual) <= _CHEAP
@@ -84,13 +92,20 @@ def smallest_singular_value(
         # A real x that came back with complex neighbours was solved, and is judged, as a real one.
         draws = torch.where(z.imag.any(-1, keepdim=True), draws, draws.real)
     errors = objective.pack(change.scaled(objective.unpack(draws)))
+    mask = None if free is None else as_real(objective.pack(free))
     missed = thresholds.MISSED_NULL_VECTOR / min(verdicts, 50) * (0.05 if several else 1)
     gone = _least_remainder(op, z, count, missed)
-    test = _Test(objective, point, change, errors, gone, threshold.unsqueeze(-1))
+    test = _Test(
+        objective, point, change, _within(mask, errors), gone, threshold.unsqueeze(-1), mask
+    )
     least = None
-    if not (several or suits_dense_factorisation(inputs)) and suits_sweeps(inputs):
+    if free is None and not (several or suits_dense_factorisation(inputs)) and suits_sweeps(inputs):
         least = _by_sweeps(test)
     return (_by_conjugate_gradients(test, inputs, steps) if least is None else least).squeeze(-1)
+
+
+def _within(mask: Tensor | None, v: Tensor) -> Tensor:
+    return v if mask is None else like_vector(mask * as_real(v), v)
 
 
 def _least_remainder(op: Operator, z: Tensor, count: int, missed: float) -> float:
@@ -124,7 +139,7 @@ def _by_sweeps(test: _Test) -> Tensor | None:
 def _by_conjugate_gradients(test: _Test, inputs: Inputs, steps: int) -> Tensor:
     """σ (..., 1) from conjugate gradients on ‖Jv‖², starting at each test error."""
     point, residuals, v = test.point, test.objective.residuals, test.errors
-    weights, precondition, thorough = _preconditioning(inputs, test.objective, point)
+    weights, precondition, thorough = _preconditioning(inputs, test)
     r, space = residuals.jvp(point, residuals.embed(v)), residuals.space
     least = torch.full_like(residuals.y_norm, math.inf)
     running = torch.ones_like(least, dtype=torch.bool)
@@ -134,7 +149,7 @@ def _by_conjugate_gradients(test: _Test, inputs: Inputs, steps: int) -> Tensor:
         if step == _DECORRELATE_AT and thorough:
             precondition, before = thorough, torch.zeros_like(before)
         gradient = residuals.vjp(point, r if weights is None else weights * r)
-        descent = precondition(gradient)
+        descent = _within(test.mask, precondition(_within(test.mask, gradient)))
         energy = dot(gradient, descent)
         direction = descent.addcmul(divide(energy, before), direction)
         u, before = residuals.jvp(point, residuals.embed(direction)), energy
@@ -153,17 +168,16 @@ def _by_conjugate_gradients(test: _Test, inputs: Inputs, steps: int) -> Tensor:
     return least
 
 
-def _preconditioning(
-    inputs: Inputs, objective: Objective, point: Point
-) -> tuple[Tensor | None, Apply, Apply | None]:
+def _preconditioning(inputs: Inputs, test: _Test) -> tuple[Tensor | None, Apply, Apply | None]:
     """Weights that even out the Jacobian's rows, a preconditioner, and perhaps a costlier one."""
+    objective, point = test[:2]
     op, weights, thorough = objective.op, None, None
-    if suits_dense_factorisation(inputs):
+    if test.mask is None and suits_dense_factorisation(inputs):
         return None, cholesky_near(objective, point).solve, None
     if op.traits.well_conditioned:
         weights, root = equilibration(objective, point)
         precondition: Apply = (root * root).mul
-        thorough = functools.partial(preconditioned, objective, root)
+        thorough = functools.partial(preconditioned, objective, root) if test.mask is None else None
     else:
         precondition = objective.preconditioner(point, damped=False)
     if op.traits.intensities:  # The square of a row is proportional to the intensity.

@@ -11,14 +11,16 @@ from torchbilinear import _checks as checks
 from torchbilinear._tensors import keep_freed_memory
 from torchbilinear.linalg.vectors import epsilon, norm
 from torchbilinear.operators.space import Space
+from torchbilinear.priors import Constraint
 from torchbilinear.solvers.driver.active_samples import ActiveSamples
 from torchbilinear.solvers.driver.checkpointing import checkpointed
-from torchbilinear.solvers.driver.implicit import with_implicit_gradient
+from torchbilinear.solvers.driver.implicit import with_fixed_point_gradient, with_implicit_gradient
 from torchbilinear.solvers.driver.method import Method, needs_last_state
 from torchbilinear.solvers.driver.monitor import Monitor
 from torchbilinear.solvers.driver.state import State
 from torchbilinear.solvers.driver.stopping import Stopping, stall_tolerance
 from torchbilinear.solvers.objective import Objective
+from torchbilinear.solvers.objective.choosing import with_chosen_priors
 from torchbilinear.solvers.objective.data_term import Squares
 from torchbilinear.solvers.objective.objective import annealed, misfit, reweighted
 from torchbilinear.solvers.objective.scaling import ScaledProblem
@@ -26,6 +28,9 @@ from torchbilinear.solvers.solution import Callback, Iterate, Solution
 
 _REFRESH = 25
 """Steps after which carried features are recomputed, before their rounding errors add up."""
+
+_REVERSAL = 0.5
+"""Two steps are back and forth if their sum is under this share of the first."""
 
 _LEAST_IMPLICIT_STEPS, _MOST_IMPLICIT_STEPS = 100, 2000
 """The backward solve of a short run: all its steps at fixed depth, and its limit otherwise."""
@@ -49,6 +54,8 @@ def run(
         monitor = Monitor(point.z, residual, problem.invalid, stopping, lazy=lazy)
         state, active = method.init_state(problem.objective, point), ActiveSamples(method, problem)
         checks.instance(state, "the result of init_state", State)
+        priors, older = problem.inputs.priors, point.z
+        may_cycle = stopping.tol > 0 and not all(each.is_proximal for each in priors.values())
         for k in range(method.max_iter + 1):
             if show is not None:
                 show(Iterate(k, *problem.factors(monitor.z), monitor.residual.squeeze(-1)))
@@ -57,6 +64,9 @@ def run(
             if active.worth_cutting(monitor.active, state):
                 state = active.cut(monitor.running, state)
             new = advance(active.problem.penalised(method.penalty_at(k)), state, k)
+            if may_cycle and k and older.shape == new.point.z.shape:
+                new = _without_reversal(active.problem.objective, older, state.point.z, new)
+            older = state.point.z
             residual = active.problem.objective.relative_residual(new.point)
             may_stall = monitor.active is not None and (
                 not problem.terms.penalised or _penalty_has_settled(method, k, residual)
@@ -70,27 +80,75 @@ def run(
                 )
             state = new
     objective, terms = problem.penalised(_final_penalty(method)), problem.terms
-    plain = isinstance(objective.data_term, Squares) and not (terms.priors or terms.penalised)
+    plain = isinstance(objective.data_term, Squares) and not (priors or terms.penalised)
     z, is_last = monitor.result(regularised=method.convex or method.regularises or not plain)
+    last = max(monitor.history.shape[-1] - 2, 0) if priors else 0
+    if priors and (method.handles_priors or stopping.tol > 0):
+        with torch.no_grad() if backward == "implicit" else contextlib.nullcontext():
+            z = _finished(method, objective, z, last)
     if space.is_shared:
         z = _agreed(method, space, z)
     if backward == "implicit" and torch.is_grad_enabled():
         read = stopping.tol > 0
         steps = max(2 * method.max_iter, _MOST_IMPLICIT_STEPS if read else _LEAST_IMPLICIT_STEPS)
-        z = with_implicit_gradient(objective, z, monitor.diverged, steps=steps, read=read)
+        if priors:
+            step = functools.partial(_step_from, method, objective, last)
+            z = with_fixed_point_gradient(
+                objective, step, last, z, monitor.diverged, steps=steps, read=read
+            )
+        else:
+            z = with_implicit_gradient(objective, z, monitor.diverged, steps=steps, read=read)
     return method.finish(objective, state, _solution(problem, monitor, z, is_last))
 
 
 def _advance(method: Method, objective: Objective, state: State, k: int) -> State:
     """One iteration, as a pure function of tensors."""
-    new = method.update(reweighted(objective, state.point), state, k)
+    current = reweighted(objective, state.point)
+    if objective.regularisation.priors and not method.handles_priors:
+        current = with_chosen_priors(current, state.point, k)
+    new = method.update(current, state, k)
     point = checks.instance(new, "the result of update", State).point
-    if objective.regularisation.priors:
-        point = objective.evaluate(objective.regularisation.apply_priors(point.z, k + 1))
+    if objective.regularisation.priors and not method.handles_priors:
+        point = objective.evaluate(current.regularisation.apply_priors(point.z, k + 1))
     elif (k + 1) % _REFRESH == 0 and point.carried:
         point = objective.evaluate(point.z)
     point = annealed(objective, state.point, point)
     return new if point is new.point else new._replace(point=point)
+
+
+def _without_reversal(objective: Objective, older: Tensor, old: Tensor, new: State) -> State:
+    """The new state, with half its step where that nearly undoes the step before.
+
+    Under a network, exact line searches can go back and forth for ever around a fixed point.
+    """
+    last, step = old - older, new.point.z - old
+    reverses = norm(last + step) < _REVERSAL * norm(last)
+    z = torch.where(reverses, old + step / 2, new.point.z)
+    return new._replace(point=objective.evaluate(z)._replace(error_scale=new.point.error_scale))
+
+
+def _step_from(method: Method, objective: Objective, k: int, z: Tensor) -> Tensor:
+    """The iterate after iteration k, if the method came to z with no memory."""
+    state = method.init_state(objective, objective.evaluate(z))
+    return _advance(method, objective, state, k).point.z
+
+
+def _finished(method: Method, objective: Objective, z: Tensor, k: int) -> Tensor:
+    """The last iterate with the exact zeros of its priors, and within their constraints."""
+    shrinks = any(
+        not isinstance(term, Constraint) and term.split(prior.shape).transform is None
+        for prior in objective.regularisation.priors.values()
+        for term in prior.steering
+    )
+    if not (shrinks or method.handles_priors):
+        return z
+    point = objective.evaluate(z)
+    objective = with_chosen_priors(reweighted(objective, point), point, k)
+    regularisation = objective.regularisation
+    if shrinks:
+        stiffness = regularisation.stiffness(objective.curvature(point))
+        z = regularisation.with_exact_zeros(z, objective.gradient(point, proximal=False), stiffness)
+    return regularisation.apply_priors(z) if method.handles_priors else z
 
 
 def _agreed(method: Method, space: Space, z: Tensor) -> Tensor:

@@ -25,6 +25,9 @@ class Method(Recorded):
     #: Whether `update` holds a prior of its own, so that the residual does not judge its answer.
     regularises = False
 
+    #: Whether `update` applies the call's priors itself. The loop then does so only at the end.
+    handles_priors = False
+
     def init_state(self, objective: Objective, point: Point) -> State:
         """The state before the first update; by default the start, with no memory."""
         return State(point)

@@ -134,7 +134,10 @@ class Monitor:
     def _watch_for_plateau(self, residual: Any, steps: int, plateau: Plateau) -> None:
         if self._settled_for < (window := max(plateau.steps, int(plateau.share * steps))):
             return
-        level = self._running & (self._history[-window - 1] < (1 + plateau.change) * residual)
+        change = self._history[-window - 1] - residual
+        if plateau.may_rise:
+            change = self._xp.amax(abs(self._xp.stack(self._history[-window - 1 :]) - residual), 0)
+        level = self._running & (change < plateau.change * residual)
         if self._on_host and 1 not in level.tobytes():
             return
         level = level & (residual < plateau.ceiling) & (residual > self.stopping.tol)

@@ -26,13 +26,15 @@ class Plateau(NamedTuple):
     """A residual under `ceiling` has levelled off once it falls by less than the share `change`.
 
     The fall is taken over the last `steps` steps, or over the last `share` of the run if that is
-    more. So a run that has been slow must show for longer that it has ended.
+    more. So a run that has been slow must show for longer that it has ended. If the residual
+    `may_rise` on the way, as under a prior, it must not do that either.
     """
 
     ceiling: float
     change: float
     steps: int
     share: float
+    may_rise: bool = False
 
 
 class Stopping(NamedTuple):

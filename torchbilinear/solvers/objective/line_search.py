@@ -23,6 +23,7 @@ class Line:
         regularisation: Regularisation,
         point: Point,
         direction: Tensor,
+        bend: Tensor | None = None,
     ) -> None:
         self.residuals, self.data_term = residuals, data_term
         self.point, self.direction, self.shifts = point, direction, residuals.embed(direction)
@@ -34,8 +35,10 @@ class Line:
         self.curvature = residuals.space.dot(self.u, data_term.weighted(point.residual, self.u))
         self.bend: Tensor | float | None = 0.0 if regularisation.priors else None
         if regularisation.weight is not None:
-            self.bend = dot(direction, regularisation.penalty_gradient(direction))
-            self.curvature = self.curvature + self.bend
+            own = dot(direction, regularisation.penalty_gradient(direction))
+            bend = own if bend is None else own + bend
+        if bend is not None:
+            self.bend, self.curvature = bend, self.curvature + bend
 
     def minimum(self, slope: Tensor) -> Tensor:
         """The t of the first minimum going downhill, given the derivative at t = 0."""

@@ -122,9 +122,12 @@ class Objective:
             return product
         return product + self.regularisation.penalty_gradient(direction)
 
-    def line(self, point: Point, direction: Tensor) -> Line:
-        """The two halves of `line_search`: its `minimum(slope)` is t, and `at(t)` is the point."""
-        return Line(self.residuals, self.data_term, self.regularisation, point, direction)
+    def line(self, point: Point, direction: Tensor, bend: Tensor | None = None) -> Line:
+        """The two halves of `line_search`: its `minimum(slope)` is t, and `at(t)` is the point.
+
+        `bend` (..., 1) is the second derivative along the direction of a quadratic added to f.
+        """
+        return Line(self.residuals, self.data_term, self.regularisation, point, direction, bend)
 
     def line_search(self, point: Point, direction: Tensor, slope: Tensor) -> Point:
         """The first minimum of f along the direction, given slope = ⟨∇f, direction⟩ (..., 1).

@@ -15,7 +15,7 @@ from torchbilinear.solvers.inputs import Inputs
 from torchbilinear.solvers.objective.data_term import LossName, data_term
 from torchbilinear.solvers.objective.layout import Layout
 from torchbilinear.solvers.objective.objective import Objective
-from torchbilinear.solvers.objective.regularisation import Prior, Regularisation
+from torchbilinear.solvers.objective.regularisation import Regularisation
 from torchbilinear.solvers.objective.residuals import Point, Residuals
 from torchbilinear.solvers.objective.robust import clipped, winsorised
 
@@ -31,7 +31,6 @@ class Terms(NamedTuple):
     robust: bool
     penalised: bool
     metrics: dict[str, InnerProduct]
-    priors: dict[str, Prior]
 
 
 class ScaledProblem:
@@ -70,7 +69,7 @@ class ScaledProblem:
                 maps, core, y, y_norm, op.y_shape, layout, layout.names, held, features, space
             ),
             data_term(terms.loss, op, y, usual),
-            Regularisation(layout, terms.metrics, terms.priors, self.unit, op.traits.degree),
+            Regularisation(layout, terms.metrics, inputs.priors, self.unit, op.traits.degree),
             usual if terms.robust else None,
         )
         self._penalty_unit = self._mean_curvature() if terms.penalised else None
@@ -97,7 +96,7 @@ class ScaledProblem:
         z = objective.residuals.space.processes.of_the_first(z)  # A model's start sees one share.
         self.invalid = self.invalid | not_finite(z, 1)
         z = z.masked_fill(self.silent | self.invalid, 0) / self.unit
-        if self.terms.priors:
+        if self.inputs.priors:
             z = objective.regularisation.admissible(z, may_flip=self.terms.fixed is None)
         point = objective.evaluate(z)
         overflow = not_finite(objective.relative_residual(point), 1)

@@ -1,0 +1,1 @@
+"""Methods that need a prior, and apply it themselves."""
