@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchbilinear import _checks as checks
 from torchbilinear._tensors import keep_freed_memory
-from torchbilinear.linalg.vectors import epsilon, norm
+from torchbilinear.linalg.vectors import dot, epsilon, norm
 from torchbilinear.operators.space import Space
 from torchbilinear.priors import Constraint
 from torchbilinear.solvers.driver.active_samples import ActiveSamples
@@ -29,8 +29,8 @@ from torchbilinear.solvers.solution import Callback, Iterate, Solution
 _REFRESH = 25
 """Steps after which carried features are recomputed, before their rounding errors add up."""
 
-_REVERSAL = 0.5
-"""Two steps are back and forth if their sum is under this share of the first."""
+_RECOVERY = 1.25
+"""The factor by which the share of a step grows back after it has been halved."""
 
 _LEAST_IMPLICIT_STEPS, _MOST_IMPLICIT_STEPS = 100, 2000
 """The backward solve of a short run: all its steps at fixed depth, and its limit otherwise."""
@@ -54,7 +54,7 @@ def run(
         monitor = Monitor(point.z, residual, problem.invalid, stopping, lazy=lazy)
         state, active = method.init_state(problem.objective, point), ActiveSamples(method, problem)
         checks.instance(state, "the result of init_state", State)
-        priors, older = problem.inputs.priors, point.z
+        priors, relaxation = problem.inputs.priors, None
         may_cycle = stopping.tol > 0 and not all(each.is_proximal for each in priors.values())
         for k in range(method.max_iter + 1):
             if show is not None:
@@ -62,11 +62,10 @@ def run(
             if k == method.max_iter or monitor.active == 0:
                 break
             if active.worth_cutting(monitor.active, state):
-                state = active.cut(monitor.running, state)
+                state, relaxation = active.cut(monitor.running, state), None
             new = advance(active.problem.penalised(method.penalty_at(k)), state, k)
-            if may_cycle and k and older.shape == new.point.z.shape:
-                new = _without_reversal(active.problem.objective, older, state.point.z, new)
-            older = state.point.z
+            if may_cycle:
+                new, relaxation = _relaxed(active.problem.objective, state, new, relaxation)
             residual = active.problem.objective.relative_residual(new.point)
             may_stall = monitor.active is not None and (
                 not problem.terms.penalised or _penalty_has_settled(method, k, residual)
@@ -116,15 +115,21 @@ def _advance(method: Method, objective: Objective, state: State, k: int) -> Stat
     return new if point is new.point else new._replace(point=point)
 
 
-def _without_reversal(objective: Objective, older: Tensor, old: Tensor, new: State) -> State:
-    """The new state, with half its step where that nearly undoes the step before.
+def _relaxed(
+    objective: Objective, old: State, new: State, before: tuple[Tensor, Tensor] | None
+) -> tuple[State, tuple[Tensor, Tensor]]:
+    """The state after a share (..., 1) of the step, and that step and share for the next call.
 
-    Under a network, exact line searches can go back and forth for ever around a fixed point.
+    Under a network, exact line searches can circle a fixed point for ever. So the share is halved
+    whenever a step turns back on the one `before`, and otherwise grows towards 1.
     """
-    last, step = old - older, new.point.z - old
-    reverses = norm(last + step) < _REVERSAL * norm(last)
-    z = torch.where(reverses, old + step / 2, new.point.z)
-    return new._replace(point=objective.evaluate(z)._replace(error_scale=new.point.error_scale))
+    step = new.point.z - old.point.z
+    if before is None:
+        return new, (step, torch.ones_like(norm(step)))
+    last, share = before
+    share = torch.where(dot(last, step) < 0, share / 2, (_RECOVERY * share).clamp_max(1))
+    point = objective.evaluate(new.point.z - (1 - share) * step)
+    return new._replace(point=point._replace(error_scale=new.point.error_scale)), (step, share)
 
 
 def _step_from(method: Method, objective: Objective, k: int, z: Tensor) -> Tensor:
