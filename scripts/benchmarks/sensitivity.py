@@ -24,7 +24,9 @@ from benchmarks.situations import Situation, scarce, situation
 from benchmarks.verdicts import best_error
 from torchbilinear.solvers import Finding, thresholds
 
-NAMES = [name for name in vars(thresholds) if name.isupper()]
+_ALL_NAMES = [name for name in vars(thresholds) if name.isupper()]
+NAMES = _ALL_NAMES[: _ALL_NAMES.index("HELD_OUT_SHARE")]
+"""The thresholds that come before those of priors, which no instance here has."""
 
 _INSTANCES, _RUNS_EACH, _AT_ONCE = 1400, 4, 10
 
