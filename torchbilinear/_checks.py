@@ -140,7 +140,8 @@ def instance(value: Any, name: str, kind: type[T]) -> T:
 
 def function(value: T, name: str) -> T:
     if isinstance(value, type) or not callable(value):
-        raise TypeError(f"{name} must be a module or a function, got {kind_of(value)}")
+        hint = f". Make one, as in {value.__name__}()" if isinstance(value, type) else ""
+        raise TypeError(f"{name} must be a module or a function, got {kind_of(value)}{hint}")
     return value
 
 

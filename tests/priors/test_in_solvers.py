@@ -195,3 +195,30 @@ def test_so_are_those_of_solve(name, dtype):
 
     weights = [] if name == "sparse" else [torch.tensor(1.0, dtype=D)]
     zoo.check_gradients(lifted, [y, *weights], step=1e-3, rtol=0.01)
+
+
+def test_unrolled_gradients_follow_admms_changes_of_its_coupling():
+    op, y, h, x = problems.bilinear_equations(3, 8, 40, noise=0.1, dtype=D)
+
+    def unrolled(y, weight):
+        return ADMM(18, tol=0, prior_x=L1(weight) + NonNegative())(op, y, (h, x.abs())).x
+
+    zoo.check_gradients(unrolled, [y, torch.tensor(0.05, dtype=D)], rtol=1e-5)
+
+
+@pytest.mark.parametrize("method", [ADMM, ConjugateGradient])
+@pytest.mark.parametrize("weight", [1e4, 1e6])
+def test_a_weight_that_leaves_nothing_is_no_divergence(method, weight):
+    op, y, _, _ = problems.bilinear_equations(4, 20, 80, noise=0.02)
+    solution = method(200, prior_x=L1(weight))(op, y)
+    assert solution.status != tb.solvers.Status.DIVERGED
+    assert solution.residual.item() == pytest.approx(1, abs=0.01)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_shrinking_denoiser_comes_to_rest(seed):
+    x, seen = torch.tensor([1, 1.1, 0, 0, 2, 2.5], dtype=D), []
+    op, y, h, _ = problems.bilinear_equations(3, 6, 40, x=x, noise=0.1, dtype=D, seed=seed)
+    solver = ConjugateGradient(150, prior_x=lambda z: z / 1.1, fixed="h", patience=30)
+    solver(op, y, (h, x), callback=lambda iterate: seen.append(iterate.x.clone()))
+    assert_close(seen[-1], seen[-2], rtol=0, atol=1e-6)

@@ -214,3 +214,12 @@ def test_impossible_settings_are_named(build, words):
 def test_a_prior_that_cannot_serve_the_factor_is_named(prior, words):
     with pytest.raises((ValueError, TypeError), match=words):
         tb.solve(*tb.problems.bilinear_equations(3, 4, 30, batch=2)[:2], prior_x=prior)
+
+
+def test_the_check_wants_the_nearest_member_of_a_set():
+    class Shrunk(tb.priors.Constraint):
+        def forward(self, z, step=None):
+            return z / z.abs().amax((1, 2), keepdim=True).clamp_min(1)
+
+    with pytest.raises(AssertionError, match="must minimise"):
+        check_prior([Shrunk()])

@@ -215,3 +215,16 @@ def test_batches_zero_data_and_the_other_arguments(prior):
     assert {each.x.shape for each in seen} == {(2, 2, 128)}
     assert not tb.solve(op, y, prior_x=prior, verify=False, max_iter=20).trusted.any()
     assert tb.solve(op, y, prior_x=prior, tol=0, max_iter=3).iterations.max() == 3
+
+
+@pytest.mark.parametrize("size", [0.3, 3])
+@pytest.mark.parametrize(
+    "bound", [priors.Projection(lambda z: z.clamp(0, 1)), priors.Simplex()], ids=["box", "simplex"]
+)
+def test_no_norm_is_held_against_a_constraint_of_the_penalised_factor(bound, size):
+    x = torch.tensor([0, 1, 0.3, 0]).repeat_interleave(10)
+    h = size * torch.linspace(0.5, 1.5, 4)
+    problem = problems.bilinear_equations(4, 40, 120, h=h, x=x, noise=0.02)
+    solution, error = solved(problem, prior_x=[TotalVariation(), bound])
+    assert solution.trusted
+    assert error < 0.02

@@ -10,7 +10,7 @@ from torchbilinear._checks import Shape
 from torchbilinear._tensors import gaussian, seeded
 from torchbilinear.linalg.vectors import dot
 from torchbilinear.priors import Constraint, Estimate, Proximal
-from torchbilinear.priors.applying import FactorPrior
+from torchbilinear.priors.applying import FactorPrior, checked_prior
 from torchbilinear.priors.base import value_of
 from torchbilinear.testing.rules import Rules
 
@@ -20,7 +20,7 @@ _STEPS = (0.01, 1.0, 0.1, 2.0, 0.5, 5.0)
 
 
 def check_prior(
-    prior: Proximal,
+    prior: Proximal | Sequence[Proximal],
     shape: int | Sequence[int] | None = None,
     *,
     dtype: torch.dtype | None = None,
@@ -46,7 +46,7 @@ def check_prior(
     >>> import torchbilinear as tb
     >>> check_prior(tb.priors.L1(0.5) + tb.priors.NonNegative())
     """
-    prior = checks.instance(prior, "prior", Proximal)
+    prior = checks.instance(checked_prior(prior, "prior"), "prior", Proximal)
     shape = _own_shape(prior) if shape is None else checks.shape(shape, "shape")
     dtype, generator = dtype or prior.dtype or torch.float32, seeded(checks.count(seed, "seed", 0))
     rules, count = (
@@ -139,6 +139,7 @@ def _check_minimum(
     rules.require(least.isfinite().all(), "value must be finite at the result of forward")
     rivals = [prior.proximal_map(z.clone(), factor * step) for factor in (0, 0.5, 0.8, 1.25, 2)]
     rivals += [u.lerp(end, share) for end in (z, 0 * z, u + noise) for share in (-0.1, 0.1)]
+    rivals += [u.lerp(z.where(sign * noise.real > 0, u), 0.02) for sign in (-1, 1)]
     if all(isinstance(each, Constraint) for each in prior.steering):
         rivals = [prior.proximal_map(each, step) for each in rivals]
     slack = rules.tol * least.abs() + rules.tol**2 * dot(z.flatten(1), z.flatten(1)).squeeze(-1)

@@ -57,7 +57,8 @@ def with_pinned_scale(inputs: Inputs, default: Callable[..., Any], *, may_read: 
         return inputs
     name = "h" if penalised == ["x"] else "x"
     prior = priors.get(name) or FactorPrior(name, op.unknown_shapes[name], [], [])
-    if not all(getattr(each, "is_cone", False) for each in prior.members):
+    bounds = [each for each in priors[penalised[0]].steering if isinstance(each, Constraint)]
+    if not all(getattr(each, "is_cone", False) for each in [*prior.members, *bounds]):
         return inputs
     groups, start = groups_of(op)[name], inputs.start
     radius = inputs.y.real.new_full(

@@ -117,18 +117,21 @@ def by_prediction(validation: Validation, solution: Solution, given: Choices | N
             with_choices(runner, given) if given else runner, solution, wanted, _FIRST_STEPS
         )
     best = validation.fitted(solution, given or suggested(runner, solution))
-    factor = torch.full_like(best.score, 1 / thresholds.WEIGHT_STEP)
+    factor, latest = torch.full_like(best.score, 1 / thresholds.WEIGHT_STEP), best
     for turn in range(_WEIGHTS if given is None and has_weights(best.choices) else 0):
         if not (wanted := wanted & runner.is_open(best.solution)).any():
             break
-        choices = mapped(lambda z, by=factor: by * z if z.is_floating_point() else z, best.choices)
+        choices = mapped(
+            lambda z, by=factor: by * z if z.is_floating_point() else z, latest.choices
+        )
         trial = validation.fitted(
             descended(with_choices(runner, choices), best.solution, wanted), choices
         )
-        best = best.with_trial(
-            trial, better := wanted & (validation.margin * trial.score < best.score)
-        )
-        wanted, factor = (better, factor) if turn else (wanted, factor.where(better, 1 / factor))
+        # Half the margin earns another step, since two small gains may add up to a clear one.
+        gains = wanted & (validation.margin**0.5 * trial.score < latest.score)
+        latest = best.with_trial(trial, gains)
+        best = best.with_trial(trial, wanted & (validation.margin * trial.score < best.score))
+        wanted, factor = (gains, factor) if turn else (wanted, factor.where(gains, 1 / factor))
     return best
 
 

@@ -1,14 +1,16 @@
 """The alternating direction method of multipliers, for priors that act through linear maps."""
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple, Unpack
 
 import torch
 from torch import Tensor
+from torch.nn.functional import softshrink
 
 from torchbilinear import _checks as checks
 from torchbilinear.linalg.krylov import conjugate_gradient
-from torchbilinear.linalg.vectors import divide, dot, epsilon, norm, spread, sqrt
+from torchbilinear.linalg.vectors import divide, dot, epsilon, norm, spread
 from torchbilinear.operators.signature import dtype_of
 from torchbilinear.priors import Proximal
 from torchbilinear.solvers.base import Objective, Options, Point, Solver, State
@@ -20,6 +22,13 @@ _FIRST_COUPLING = 0.2
 
 _COUPLINGS = (1e-3, 30)
 """The limits of ρ in those units, which an idle prior or a zero copy would otherwise push apart."""
+
+_CURVATURE_MEMORY = 0.95
+"""The least ratio of that unit to its value an iteration earlier.
+
+A large weight shrinks x towards 0, and with it the curvature of h. If ρ fell as fast, the
+multiplier of h would throw the iterate far away.
+"""
 
 _RELAXATION = 1.6
 """The over-relaxation, for which Boyd and others (2011) recommend 1.5 to 1.8."""
@@ -46,6 +55,15 @@ class _Term(NamedTuple):
     forward: Callable[[Tensor], Tensor]
     adjoint: Callable[[Tensor], Tensor]
     proximal: Callable[[Tensor, Tensor], Tensor]
+
+
+class _Copy(NamedTuple):
+    """What ADMM keeps for one prior: w, ρ·u, and ρ (..., 1) as `coupling` times `unit`."""
+
+    w: Tensor
+    multiplier: Tensor
+    coupling: Tensor
+    unit: Tensor
 
 
 class ADMM(Solver):
@@ -85,24 +103,24 @@ class ADMM(Solver):
                 "and give a network or a denoiser to ConjugateGradient"
             )
         copies = [term.forward(point.z) for term in _terms(objective)]
-        coupling = torch.full_like(objective.residuals.y_norm, _FIRST_COUPLING)
-        return State(point, [(w, torch.zeros_like(w), coupling) for w in copies])
+        zero = torch.zeros_like(objective.residuals.y_norm)
+        return State(point, [_Copy(w, 0 * w, zero + _FIRST_COUPLING, zero) for w in copies])
 
     def update(self, objective: Objective, state: State, k: int) -> State:
         objective = with_chosen_priors(objective, point := state.point, k)
-        terms, curvature, memory = _terms(objective), objective.curvature(point), []
-        means = [objective.regularisation.mean(curvature[term.name], term.name) for term in terms]
-        means = [mean.reshape(objective.residuals.y_norm.shape) for mean in means]
-        rhos = [each[2] * mean for each, mean in zip(state.memory, means, strict=True)]
-        pulls = []
-        for term, rho, (old, multiplier, coupling) in zip(terms, rhos, state.memory, strict=True):
-            image, u = term.forward(point.z), divide(multiplier, rho)
-            relaxed = old.lerp(image, _RELAXATION) + u
+        terms, curvature = _terms(objective), objective.curvature(point)
+        rhos, pulls, memory = [], [], []
+        for term, (old, multiplier, coupling, unit) in zip(terms, state.memory, strict=True):
+            mean = objective.regularisation.mean(curvature[term.name], term.name)
+            unit = mean.reshape(unit.shape).maximum(_CURVATURE_MEMORY * unit)
+            rhos.append(rho := coupling * unit)
+            image = term.forward(point.z)
+            relaxed = old.lerp(image, _RELAXATION) + divide(multiplier, rho)
             w = term.proximal(relaxed, rho)
             pulls.append(rho * term.adjoint(image + relaxed - 2 * w))
             if k % _REBALANCE_EVERY == _REBALANCE_EVERY - 1:
                 coupling = _rebalanced(coupling, image, old, w, relaxed - w)
-            memory.append((w, rho * (relaxed - w), coupling))
+            memory.append(_Copy(w, rho * (relaxed - w), coupling, unit))
         gradient = sum(pulls, objective.gradient(point, proximal=False))
         return State(self._stepped(objective, point, gradient, terms, rhos), memory)
 
@@ -140,11 +158,10 @@ class ADMM(Solver):
 
 def _rebalanced(coupling: Tensor, image: Tensor, old: Tensor, w: Tensor, u: Tensor) -> Tensor:
     """ρ, raised if T·z is further from its copy w than w has moved, each relative to its scale."""
-    image, old, w, u = (each.detach() for each in (image, old, w, u))
     primal, dual = norm(image - w) * norm(u), norm(w - old) * norm(image).maximum(norm(w))
     tiny = torch.finfo(primal.dtype).tiny
-    ratio = (primal + tiny) / (dual + tiny)
-    factor = sqrt(ratio / ratio.clamp(1 / _IMBALANCE, _IMBALANCE)).clamp(0.5, 2)
+    excess = softshrink((primal + tiny).log2() - (dual + tiny).log2(), math.log2(_IMBALANCE))
+    factor = 2 ** (excess / 2).clamp(-1, 1)
     return (coupling * factor).clamp(*_COUPLINGS)
 
 
