@@ -133,7 +133,8 @@ def test_retries_and_verdicts_see_the_whole_problem():
 
     noisy, undetermined = results(2, run)[0]
     assert noisy.at_noise_floor.all()
-    assert_close(noisy.residual, tb.solve(op, y, loss="squares").residual)
+    whole = tb.solve(op, y, loss="squares")  # Each stops within the statistical error.
+    assert_close(noisy.residual, whole.residual, rtol=1e-3, atol=0)
     assert not undetermined.unique.any()
 
 

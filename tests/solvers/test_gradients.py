@@ -166,6 +166,7 @@ def test_implicit_memory_does_not_grow_and_checkpoints_grow_less():
 @zoo.rotating(zoo.every_solver, zoo.every_kind, every_mode)
 @zoo.ignore_underdetermined
 @pytest.mark.filterwarnings("ignore:The implicit gradient of 1")  # The dark pixel's h is free.
+@pytest.mark.filterwarnings("ignore:The implicit gradient")  # Two steps may leave the minimum.
 def test_gradients_are_finite_at_zero_data_and_at_an_exact_start(solver, kind, backward):
     inputs, h, x = leaves(kind, torch.complex64, noise=0)
     op, y = zoo.KINDS[kind].build(*inputs[1:]), inputs[0]

@@ -8,7 +8,7 @@ import yaml
 
 from torchbilinear._files import replacing
 from torchbilinear.cli.checkpoints import trained_solver
-from torchbilinear.cli.devices import checked_device
+from torchbilinear.cli.launch import checked_device
 from torchbilinear.learned import checkpoint as checkpoints
 from torchbilinear.problems import Instance
 from torchbilinear.training import Comparison, GeneratedProblems, board, compare

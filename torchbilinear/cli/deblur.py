@@ -11,7 +11,7 @@ from torchbilinear.applications import deblur
 from torchbilinear.applications.deblurring.photo import colour_planes
 from torchbilinear.cli import outputs
 from torchbilinear.cli.checkpoints import trained_solver
-from torchbilinear.cli.devices import checked_device
+from torchbilinear.cli.launch import checked_device
 from torchbilinear.io import files, formats, locations
 from torchbilinear.io.locations import Location
 

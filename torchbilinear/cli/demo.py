@@ -12,7 +12,7 @@ from torch import Tensor
 import torchbilinear as tb
 from torchbilinear._files import replacing
 from torchbilinear.cli.compare import report
-from torchbilinear.cli.devices import checked_device
+from torchbilinear.cli.launch import checked_device
 from torchbilinear.linalg.portable import median_along
 from torchbilinear.training.cli import fit_and_test
 

@@ -1,4 +1,4 @@
-"""Joining the other processes of a command that `torchrun` has started."""
+"""Where a command runs: its device, and the other processes that `torchrun` has started."""
 
 import contextlib
 import datetime
@@ -11,10 +11,18 @@ import torch
 from torch import distributed
 
 from torchbilinear._processes import ALONE, Processes
-from torchbilinear.cli.devices import checked_device
 
 _PATIENCE = datetime.timedelta(minutes=10)
 """A process that hangs, or whose machine is cut off, ends the others after so long."""
+
+
+def checked_device(name: str) -> torch.device:
+    try:
+        device = torch.device(name)
+        torch.zeros(1, device=device).item()
+    except (RuntimeError, AssertionError, ImportError):
+        raise ValueError(f"--device must name a device of this machine, got {name!r}") from None
+    return device
 
 
 @contextlib.contextmanager

@@ -9,7 +9,7 @@ from torch import Tensor
 from torchbilinear.applications import reconstruct_mri
 from torchbilinear.cli import outputs
 from torchbilinear.cli.checkpoints import trained_solver
-from torchbilinear.cli.devices import checked_device
+from torchbilinear.cli.launch import checked_device
 from torchbilinear.io import files, formats, locations
 from torchbilinear.io.locations import Location
 from torchbilinear.io.scans.files import BART_COILS, load_scan

@@ -279,12 +279,13 @@ class Sum(Proximal):
         super().__init__()
         if not priors:
             raise ValueError("priors must not be empty")
-        for index, prior in enumerate(priors):
-            self.add_module(str(index), checks.instance(prior, "each prior of a sum", Proximal))
+        self.parts: Any = nn.ModuleList(
+            checks.instance(prior, "each prior of a sum", Proximal) for prior in priors
+        )
 
     @property
     def terms(self) -> list[Proximal]:
-        return [term for each in self._modules.values() for term in each.terms]  # type: ignore[union-attr]
+        return [term for each in self.parts for term in each.terms]
 
     def forward(self, z: Tensor, step: Tensor) -> Tensor:
         terms = self.terms

@@ -66,7 +66,11 @@ def may_have_uneven_rows(inputs: Inputs) -> bool:
     """Whether y suggests rows of unequal norm. Looking at y spares most problems the probing."""
     if space_of(inputs.op).is_shared:
         return False
-    return bool((unevenness_of_data(inputs) > thresholds.UNEVEN_DATA).any())
+    return remembered(
+        inputs.y,
+        may_have_uneven_rows,
+        lambda: bool((unevenness_of_data(inputs) > thresholds.UNEVEN_DATA).any()),
+    )
 
 
 def _secant_attempt(runner: Runner) -> Solution:

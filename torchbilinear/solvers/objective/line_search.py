@@ -44,7 +44,8 @@ class Line:
         """The t of the first minimum going downhill, given the derivative at t = 0."""
         a, r = self.curvature, self.point.residual
         # A step that changes the measurements by less than rounding has only noise for a gradient.
-        t = divide(-slope, a * (slope * slope > a * (epsilon(a) * self.residuals.y_norm) ** 2))
+        a = a * (slope * slope > a * (epsilon(a) * self.residuals.y_norm) ** 2)
+        t = divide(-slope, a)
         if self.exact:
             v = self.v = self.residuals.measure(self.shifts) if self.curved else None
         else:
