@@ -26,14 +26,19 @@ def test_even_noise_seldom_seems_to_grow_and_growing_noise_does():
     assert noise.grows_with_the_fit(fit_with(e * q.abs().sqrt(), q)).float().mean() > 0.8
 
 
-def has_a_heavy_tail(kurtosis):
+def has_a_heavy_tail(kurtosis, spare):
     r = (torch.arange(900) < 900 / kurtosis).float()
-    return noise.is_heavy_tailed(fit_with(r), r)
+    return noise.is_heavy_tailed(fit_with(r, spare=spare), r)
 
 
 @pins("KURTOSIS_ERROR")
 def test_900_values_may_have_a_kurtosis_of_three_and_a_half():
-    assert [has_a_heavy_tail(kurtosis) for kurtosis in (3.45, 3.9)] == [False, True]
+    assert [has_a_heavy_tail(kurtosis, 1) for kurtosis in (3.45, 3.9)] == [False, True]
+
+
+@pins("LEVERAGE_ALLOWANCE")
+def test_a_fit_with_many_unknowns_may_leave_a_higher_kurtosis():
+    assert [has_a_heavy_tail(kurtosis, 0.5) for kurtosis in (4.3, 4.9)] == [False, True]
 
 
 @pins("HEAVY_KURTOSIS")

@@ -142,3 +142,13 @@ def test_many_photons_in_single_precision_are_known_for_counts(noise):
     op, y, _, x = problems.phase_retrieval(200, 4000, noise=noise, noise_model="poisson")
     inputs = read_inputs(op, y, None, None, strict=True)
     assert are_counts(fit_of(inputs, ConjugateGradient(loss="poisson")(op, y, x)))
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_no_sample_of_a_large_sound_batch_gets_a_second_attempt(seed):
+    op, y, _, _ = tb.problems.bilinear_equations(
+        128, 64, 768, batch=256, shared=True, noise=0.01, seed=seed
+    )
+    solution = tb.solve(op, y)
+    assert solution.trusted.all()
+    assert solution.iterations.max() < 40

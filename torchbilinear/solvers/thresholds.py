@@ -162,6 +162,12 @@ KURTOSIS_ERROR = 6
 The sample kurtosis has the relative deviation 1.6/√m, so this is a little over `DEVIATIONS`.
 """
 
+LEVERAGE_ALLOWANCE = 0.5
+"""The kurtosis may be higher by this multiple of n/m, as a fit's residuals differ in variance.
+
+Without it, 2% of sound samples with m = 4n get a search for outliers, and a batch takes 7× as long.
+"""
+
 HEAVY_KURTOSIS = 12
 """From this kurtosis, four times the normal one, a residual that kept its outliers is no noise.
 

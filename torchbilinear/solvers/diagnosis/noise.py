@@ -62,9 +62,11 @@ def is_heavy_tailed(fit: Fit, r: Tensor) -> Tensor:
     energy = divide(fit.size * energy, energy.sum(-1, keepdim=True))
     normal = 2 if r.is_complex() else 3
     kurtosis = divide(dot(energy, energy), normal * fit.size)
-    heavy = kurtosis > 1 + thresholds.KURTOSIS_ERROR * fit.size.rsqrt()
+    # The fit takes more from some measurements than from others, so their variances differ.
+    leverage = 1 + thresholds.LEVERAGE_ALLOWANCE * (1 - fit.spare)
+    heavy = kurtosis > leverage * (1 + thresholds.KURTOSIS_ERROR * fit.size.rsqrt())
     peak = (2 * fit.size.log() + thresholds.DEVIATIONS**2) / (1 + r.is_complex())
-    return (heavy | (energy.amax(-1, keepdim=True) > peak)).squeeze(-1)
+    return (heavy | (energy.amax(-1, keepdim=True) > leverage * peak)).squeeze(-1)
 
 
 def grows_with_the_fit(fit: Fit) -> Tensor:
