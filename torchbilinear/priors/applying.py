@@ -1,7 +1,7 @@
 """One factor's prior as a solver uses it, whatever kind the user gave."""
 
 import inspect
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeAlias
 
 from torch import Tensor, nn
@@ -223,6 +223,11 @@ class FactorPrior:
     def _checked(self, result: Any, z: Tensor) -> Tensor:
         result = shaped_like(result, z, f"prior_{self.name}")
         return (result if z.is_complex() else result.real).to(z.dtype)
+
+
+def all_proximal(priors: Mapping[str, FactorPrior]) -> bool:
+    """Whether every factor's prior is a term of the objective, with no network among them."""
+    return all(prior.is_proximal for prior in priors.values())
 
 
 def open_setting(prior: Any) -> str | None:

@@ -168,8 +168,9 @@ class Constraint(Proximal):
 
     def value(self, z: Tensor) -> Tensor:
         gap, size = (proximal_map(self, z, no_step(z)) - z).flatten(1), z.flatten(1)
-        outside = dot(gap, gap) > (100 * epsilon(z)) ** 2 * dot(size, size)
-        return torch.zeros_like(dot(gap, gap)).masked_fill(outside, math.inf).squeeze(-1)
+        squared_gap = dot(gap, gap)
+        outside = squared_gap > (100 * epsilon(z)) ** 2 * dot(size, size)
+        return torch.zeros_like(squared_gap).masked_fill(outside, math.inf).squeeze(-1)
 
 
 class Penalty(Proximal):

@@ -67,7 +67,7 @@ class Inputs(NamedTuple):
         return self.y.new_zeros((), dtype=dtype_of(self.op, name, self.y.dtype))
 
     def with_priors(self, priors: Mapping[str, Single]) -> "Inputs":
-        """These inputs with a user's priors for the named factors."""
+        """A copy of the inputs, with a user's prior added for each named factor."""
         if "h" in priors and is_quadratic(self.op):
             raise ValueError("prior_h must be None for a quadratic operator, which has only x")
         shapes, batch = self.op.unknown_shapes, tuple(self.invalid.shape[:-1])

@@ -23,7 +23,7 @@ from torchbilinear.operators.data import nonlinear_unknowns
 from torchbilinear.operators.probing import requires_grad, runs_user_code
 from torchbilinear.operators.signature import Blocks, dtype_of
 from torchbilinear.operators.wrappers.weighted import Weighted, weight_roots
-from torchbilinear.priors.applying import Prior, checked_prior
+from torchbilinear.priors.applying import Prior, all_proximal, checked_prior
 from torchbilinear.solvers.auto.causes import with_complex_factors
 from torchbilinear.solvers.auto.probing import with_probed_operator
 from torchbilinear.solvers.auto.retries import RETRIES
@@ -249,7 +249,7 @@ def _differentiable(inputs: Inputs, runner: Runner, solution: Solution) -> Solut
         root = divide(weight_roots(final.op, y).clone(), weight_roots(op, y).detach())
         fitted, kept = inputs.weighted(root), inputs.weighted(root.sign())
     # A network acts on the start as well, after which the solver must return to its fixed point.
-    has_network = not all(prior.is_proximal for prior in inputs.priors.values())
+    has_network = not all_proximal(inputs.priors)
     solver = ConjugateGradient(_STEPS_TO_RETURN * has_network, loss=runner.loss)
     found = run(solver, fitted._replace(start={"h": solution.h, "x": solution.x}), "implicit")
     if kept is not fitted:

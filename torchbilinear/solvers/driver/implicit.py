@@ -14,6 +14,7 @@ from torchbilinear._tensors import full_precision
 from torchbilinear.linalg.krylov import Apply, conjugate_gradient, conjugate_residual
 from torchbilinear.linalg.vectors import abs2, divide, epsilon, inner, norm
 from torchbilinear.operators.signature import groups_of, is_quadratic
+from torchbilinear.priors.applying import all_proximal
 from torchbilinear.solvers.objective import Objective, Point
 from torchbilinear.solvers.objective.choosing import with_chosen_priors
 from torchbilinear.solvers.objective.objective import reweighted
@@ -72,7 +73,7 @@ def with_fixed_point_gradient(
     """
 
     def gap(z: Tensor) -> Tensor:
-        if not all(prior.is_proximal for prior in objective.regularisation.priors.values()):
+        if not all_proximal(objective.regularisation.priors):
             return z - step(z)
         point = objective.evaluate(z)
         current = with_chosen_priors(reweighted(objective, point), point, k)

@@ -12,6 +12,7 @@ from torchbilinear._tensors import keep_freed_memory
 from torchbilinear.linalg.vectors import dot, epsilon, norm
 from torchbilinear.operators.space import Space
 from torchbilinear.priors import Constraint
+from torchbilinear.priors.applying import all_proximal
 from torchbilinear.solvers.driver.active_samples import ActiveSamples
 from torchbilinear.solvers.driver.checkpointing import checkpointed
 from torchbilinear.solvers.driver.implicit import with_fixed_point_gradient, with_implicit_gradient
@@ -55,7 +56,7 @@ def run(
         state, active = method.init_state(problem.objective, point), ActiveSamples(method, problem)
         checks.instance(state, "the result of init_state", State)
         priors, relaxation = problem.inputs.priors, None
-        may_cycle = stopping.tol > 0 and not all(each.is_proximal for each in priors.values())
+        may_cycle = stopping.tol > 0 and not all_proximal(priors)
         for k in range(method.max_iter + 1):
             if show is not None:
                 show(Iterate(k, *problem.factors(monitor.z), monitor.residual.squeeze(-1)))

@@ -35,7 +35,7 @@ def attempts(inputs: Inputs) -> Iterator[Retry]:
 
 
 def _own(inputs: Inputs) -> Iterator[Retry]:
-    """Those of the first prior that has registered any for this operator, taking x before h."""
+    """The retries of the first prior that registers any for this operator, taking x before h."""
     terms = {name: prior.steering for name, prior in inputs.priors.items() if prior.steering}
     for name in sorted(terms, reverse=True):
         for term in terms[name]:

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchbilinear.operators.signature import Blocks
 from torchbilinear.priors import Constraint
+from torchbilinear.priors.applying import all_proximal
 from torchbilinear.solvers import thresholds
 from torchbilinear.solvers.auto.runner import Runner
 from torchbilinear.solvers.driver.stopping import Plateau
@@ -87,9 +88,9 @@ def descended(
 
     With `settles` they end once the residual hardly changes, and else once it stalls.
     """
-    priors = runner.inputs.priors.values()
-    has_penalty = not all(isinstance(t, Constraint) for each in priors for t in each.steering)
-    method = ADMM if has_penalty and all(each.is_proximal for each in priors) else ConjugateGradient
+    priors = runner.inputs.priors
+    has_penalty = not all(isinstance(t, Constraint) for p in priors.values() for t in p.steering)
+    method = ADMM if has_penalty and all_proximal(priors) else ConjugateGradient
     solver = method(steps, loss=runner.loss)
     plateau = Plateau(math.inf, thresholds.SETTLED_CHANGE, steps=5, share=0.2, may_rise=True)
     return runner.continued(

@@ -9,6 +9,7 @@ from torch import Tensor
 from torchbilinear.linalg.vectors import as_real, norm, sqrt
 from torchbilinear.operators.signature import Blocks, dtype_of
 from torchbilinear.priors import Constraint
+from torchbilinear.priors.applying import all_proximal
 from torchbilinear.solvers.diagnosis import bounds
 from torchbilinear.solvers.inputs import Inputs
 from torchbilinear.solvers.objective import Objective, Point
@@ -64,7 +65,7 @@ def can_be_counted(inputs: Inputs) -> bool:
         isinstance(each, Constraint) and type(each).freedom is not Constraint.freedom
         for prior in inputs.priors.values()
         for each in prior.members
-    ) and all(prior.is_proximal for prior in inputs.priors.values())
+    ) and all_proximal(inputs.priors)
 
 
 def freedoms(inputs: Inputs, solution: Solution) -> Freedoms:

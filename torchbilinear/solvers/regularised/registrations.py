@@ -34,8 +34,10 @@ Too large a count is cut down later.
 """
 
 _TURNS_OF_MESSAGE_PASSING = 9
+"""The attempts by message passing. Near the least number of rows, one start in ten succeeds."""
+
 _STARTS_AT_ONCE = 8
-"""Together they give 58 starts, of which one in ten succeeds near the least number of rows."""
+"""The starts that each attempt after the second runs side by side on a small problem."""
 
 
 @register_retries(Sparse)

@@ -8,6 +8,7 @@ from torch import Tensor
 from torchbilinear.linalg.vectors import flatten, norm, relative, sqrt
 from torchbilinear.operators.signature import measure
 from torchbilinear.operators.wrappers.whitened import row_norms
+from torchbilinear.priors.applying import all_proximal
 from torchbilinear.solvers import thresholds
 from torchbilinear.solvers.auto.runner import Runner
 from torchbilinear.solvers.auto.uniqueness import least_sound_value
@@ -47,7 +48,7 @@ def judged(
         own = _under_constraints if can_be_counted(inputs) else _under_other_priors
         found = own(runner, solution, search, left)
         found = found | (search.tied | ~search.confirmed) * Finding.NOT_UNIQUE
-        if not all(prior.is_proximal for prior in inputs.priors.values()):
+        if not all_proximal(inputs.priors):
             found = found & ~Finding.NOT_UNIQUE | Finding.UNCHECKED
         findings = findings | doubted * found
     credible = (stated == 0) | (solution.residual <= thresholds.UNDERSTATED_NOISE * stated)

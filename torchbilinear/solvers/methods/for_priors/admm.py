@@ -13,6 +13,7 @@ from torchbilinear.linalg.krylov import conjugate_gradient
 from torchbilinear.linalg.vectors import divide, dot, epsilon, norm, spread
 from torchbilinear.operators.signature import dtype_of
 from torchbilinear.priors import Proximal
+from torchbilinear.priors.applying import all_proximal
 from torchbilinear.solvers.base import Objective, Options, Point, Solver, State
 from torchbilinear.solvers.objective.choosing import with_chosen_priors
 from torchbilinear.solvers.objective.objective import misfit
@@ -97,7 +98,7 @@ class ADMM(Solver):
         self.inner_iter = checks.count(inner_iter, "inner_iter")
 
     def init_state(self, objective: Objective, point: Point) -> State:
-        if not all(prior.is_proximal for prior in objective.regularisation.priors.values()):
+        if not all_proximal(objective.regularisation.priors):
             raise TypeError(
                 "ADMM needs priors with proximal maps. Wrap a projection in tb.priors.Projection, "
                 "and give a network or a denoiser to ConjugateGradient"
